@@ -99,6 +99,8 @@ class Sorter:
         if model:
             self._begin(model)
         self._room = 0
+        if isinstance(self._runner, BackgroundRunner):
+            self._runner.spent += (Stretch.spare(self._probe.n_channels, self._samples(STRETCH_S)) for _ in range(2))
         self._start_stretch()
 
     # Members with an underscore are not public, but the daemon and `offline` use some of them.
@@ -251,8 +253,8 @@ class Sorter:
             self._told_of_silence = True
         elif self.settings.learn and not self._inbox.frozen:
             self._runner.learn(stretch, thorough)
-        else:
-            self._runner.spent.append(stretch)
+            return
+        self._runner.spent.append(stretch)
 
     def _file_found(self) -> None:
         if self._found:

@@ -9,7 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-_CAPACITY = 1 << 20
+_CAPACITY = 1 << 18
+"""The system copies this much without a pause, during which no other thread gets the core."""
 _SMALL = 1 << 14
 """Smaller arrays cost less inside the pickle than as a part of their own."""
 

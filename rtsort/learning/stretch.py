@@ -32,6 +32,13 @@ class Stretch:
             memory = np.empty(n_channels * (length + 1), np.float32)  # Lengths vary by one with a fractional rate.
         return Stretch(start, memory[: n_channels * length].reshape(n_channels, length), np.empty(length, np.uint8))
 
+    @staticmethod
+    def spare(n_channels: int, length: int) -> "Stretch":
+        """One whose memory has been written to, so that the thread that sorts meets no page faults in it."""
+        stretch = Stretch.empty(0, n_channels, length, deque())
+        stretch.signal.fill(0)
+        return stretch
+
     @property
     def end(self) -> int:
         return self.start + len(self.blank)

@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import select
 import signal
+import sys
 import traceback
 
 from rtsort.learning import pipe
@@ -18,7 +20,7 @@ def main() -> None:
     os.dup2(2, 1)
     runner, spare_time = InlineRunner(), SpareTime()
 
-    def serve_one() -> bool:
+    def serve_one() -> None:
         verb, *arguments = pipe.receive(requests)
         try:
             if verb == "warm_up":
@@ -27,14 +29,15 @@ def main() -> None:
                 getattr(runner, verb)(*arguments)
         except Exception:  # noqa: BLE001 - Whatever went wrong, the daemon has to hear of it and carry on.
             pipe.send(replies, traceback.format_exc())
-            return False
+            raise SystemExit from None
         pipe.send(replies, list(runner.results))
         runner.results.clear()
-        return True
 
     with contextlib.suppress(EOFError, BrokenPipeError):
-        while spare_time.run(serve_one):
-            pass
+        while True:
+            if sys.platform == "linux":  # Where `spare_time` would keep its timer going during the wait.
+                select.select([requests], [], [])
+            spare_time.run(serve_one)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Lab Streaming Layer input."""
 
 import contextlib
+import ctypes
 import socket
 from types import ModuleType
 from typing import Any
@@ -81,6 +82,36 @@ class Inlet:
             raise SourceLost("The LSL stream could not be opened.") from error
 
 
+class Puller:
+    """Pulls from an inlet into fixed buffers. `pull_chunk` prepares its call anew each time, which takes longer than
+    sorting a small block."""
+
+    def __init__(self, inlet: Any, n_channels: int, dtype: type) -> None:
+        self._samples: Array = np.empty((PULL_SAMPLES, n_channels), dtype)
+        self._stamps, self._n_channels = np.empty(PULL_SAMPLES), n_channels
+        self._inlet, self._error, self._timeout = inlet, ctypes.c_int(), ctypes.c_double()
+        self._raise = import_pylsl().util.handle_error
+        self._first = self._arguments(slice(1), self._timeout)
+        self._rest = self._arguments(slice(1, None), ctypes.c_double(0))
+
+    def pull(self, timeout_s: float) -> tuple[Array, Array]:
+        """Wait for one sample, and take what else is there. Returns samples and stamps, valid until the next call."""
+        self._timeout.value = timeout_s
+        n_values = self._inlet.do_pull_chunk(*self._first)
+        if n_values:
+            n_values += self._inlet.do_pull_chunk(*self._rest)  # If the sender is gone, the next call tells again.
+        elif self._error.value:
+            self._raise(self._error)
+        count = n_values // self._n_channels
+        return self._samples[:count], self._stamps[:count]
+
+    def _arguments(self, rows: slice, timeout: ctypes.c_double) -> tuple[Any, ...]:
+        buffers = self._samples[rows], self._stamps[rows]
+        pointers = (ctypes.c_void_p(buffer.ctypes.data) for buffer in buffers)
+        sizes = (ctypes.c_size_t(buffer.size) for buffer in buffers)
+        return self._inlet.obj, *pointers, *sizes, timeout, ctypes.byref(self._error)
+
+
 def _channel_fields(description: Any, field: str) -> list[str]:
     values, channel = [], description.desc().child("channels").child("channel")
     while not channel.empty():
@@ -100,10 +131,11 @@ class LslSource(Source):
         rate_hz, n_channels = float(description.nominal_srate()), description.channel_count()
         if description.channel_format() not in _DTYPES or not rate_hz:
             raise RtsortError(f"The LSL stream {self._stream_name!r} holds markers, not samples. Name the signal.")
-        self._buffer = np.empty((PULL_SAMPLES, n_channels), _DTYPES[description.channel_format()])
+        dtype = _DTYPES[description.channel_format()]
         check_counter(self._counter, n_channels)
-        self._timeline, self._pull = CountedTimeline(rate_hz, self._buffer.dtype), self._link.inlet.pull_chunk
-        self._samples: Array = self._buffer[:0]
+        self._timeline = CountedTimeline(rate_hz, np.dtype(dtype))
+        self._puller = Puller(self._link.inlet, n_channels, dtype)
+        self._samples: Array = np.empty((0, n_channels), dtype)
         self._stamps: Array = np.empty(0)
         units = _channel_fields(description, "unit")
         gain = _MICROVOLTS.get(units[0].strip().lower()) if units else None
@@ -121,7 +153,7 @@ class LslSource(Source):
         link, samples, stamps = self._link, self._samples, self._stamps
         if not len(stamps):
             try:
-                samples, stamps = self._pull(timeout_s, PULL_SAMPLES, self._buffer, min_samples=1, as_numpy=True)
+                samples, stamps = self._puller.pull(timeout_s)
                 if not len(stamps):
                     return None
                 if clock.now() > link.correct_at:
@@ -137,5 +169,5 @@ class LslSource(Source):
 
     def close(self) -> None:
         if link := self.__dict__.pop("_link", None):
-            del self._pull
+            self.__dict__.pop("_puller", None)
             link.inlet.close_stream()

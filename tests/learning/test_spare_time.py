@@ -1,17 +1,29 @@
 import os
+import subprocess
 import sys
-import time
 
 import pytest
 
+# In a process of its own, since it takes over the alarm signal.
+TRIAL = """
+import os, signal, sys, time
 from rtsort.learning import spare_time
+
+def work():
+    sum(range(3_000_000))
+    print(os.sched_getscheduler(0), signal.getitimer(signal.ITIMER_REAL)[1] > 0)
+
+spare_time._idle_s = lambda: float(sys.argv[1]) * time.monotonic()
+runner = spare_time.SpareTime()
+time.sleep(spare_time.SHORTEST_LOOK_S)
+runner.run(work)
+work()
+"""
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Idle priority is Linux's.")
-@pytest.mark.parametrize("idle_cores", [0.0, 1.0])
-def test_the_learner_gives_way_only_while_the_machine_has_time_to_spare(monkeypatch, idle_cores):
-    monkeypatch.setattr(spare_time, "_idle_s", lambda: idle_cores * time.monotonic())
-    runner, usual = spare_time.SpareTime(), os.sched_getscheduler(0)
-    time.sleep(spare_time.SHORTEST_LOOK_S)
-    assert runner.run(lambda: os.sched_getscheduler(0) == (os.SCHED_IDLE if idle_cores else usual))
-    assert os.sched_getscheduler(0) == usual
+@pytest.mark.parametrize("idle_cores", ["0", "1"])
+def test_the_learner_gives_way_only_while_the_machine_has_time_to_spare(idle_cores):
+    during, after = subprocess.check_output([sys.executable, "-c", TRIAL, idle_cores], text=True).splitlines()
+    assert after == f"{os.sched_getscheduler(0)} False"
+    assert during == (f"{os.SCHED_IDLE} True" if idle_cores == "1" else after)
