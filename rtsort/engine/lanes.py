@@ -8,14 +8,16 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from rtsort.arrays import Array
 from rtsort.engine.jit import inlined
 
-WIDTH = 16
+WIDTH, FLAG_RUN = 16, 64
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 _INDICES = ir.VectorType(ir.IntType(32), WIDTH)
 _ZERO, _ONE = ir.Constant(_VECTOR, [0.0] * WIDTH), ir.Constant(_VECTOR, [1.0] * WIDTH)
@@ -123,6 +125,15 @@ def total(_: Any, values: Any) -> Any:
     return types.float32(_lanes), generate
 
 
+@intrinsic
+def any_positive(_: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", arguments[0], _ZERO), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(_lanes), generate
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
     array = context.make_array(kind)(context, builder, array)
     return builder.gep(array.data, [builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)])
@@ -151,6 +162,18 @@ def store(_: Any, array: Any, row: Any, column: Any, values: Any) -> Any:
     return (types.void(array, types.intp, types.intp, _lanes), generate) if _is_matrix(array) else None
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """Start bringing `array[row, column]` into the second-level cache. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for_reading, second_level, is_data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
+        address = _address(context, builder, array, *values)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, second_level, is_data)
+
+    return (types.void(array, types.intp, types.intp), generate) if _is_matrix(array) else None
+
+
 def _below(builder: Any, count: Any) -> Any:
     limit = _spread(builder, builder.trunc(count, ir.IntType(32)))
     return builder.icmp_signed("<", ir.Constant(_INDICES, [*range(WIDTH)]), limit)
@@ -164,6 +187,36 @@ def first_lanes(_: Any, count: Any) -> Any:
         return builder.select(_below(builder, arguments[0]), _ONE, _ZERO)
 
     return _lanes(types.intp), generate
+
+
+def new_flags(count: int) -> Array:
+    """Cleared flags with the room that `next_set` needs. The length of the array is `count`."""
+    return np.zeros(count + FLAG_RUN, np.bool_)[:count]
+
+
+@intrinsic
+def _clear_run(_: Any, flags: Any, start: Any) -> Any:
+    """How many flags from `start` on are clear, up to FLAG_RUN."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        run, whole = ir.VectorType(ir.IntType(8), FLAG_RUN), ir.IntType(FLAG_RUN)
+        address = builder.gep(context.make_array(flags)(context, builder, values[0]).data, [values[1]])
+        loaded = builder.load(builder.bitcast(address, run.as_pointer()), align=1)
+        bits = builder.bitcast(builder.icmp_unsigned("!=", loaded, ir.Constant(run, None)), whole)
+        return builder.cttz(bits, ir.IntType(1)(0))
+
+    return types.int64(flags, types.intp), generate
+
+
+@inlined
+def next_set(flags: Array, start: int) -> int:
+    """The index of the first set flag from `start` on. If there is none, at least `len(flags)`."""
+    while start < len(flags):
+        skipped = _clear_run(flags, start)
+        start += skipped
+        if skipped < FLAG_RUN:
+            break
+    return start
 
 
 @intrinsic

@@ -15,7 +15,7 @@ from rtsort.arrays import Array
 from rtsort.engine.bank import TEMPLATE_PAD, Subtractive, Templates
 from rtsort.engine.fir import LONG_RUN, apply_filter, interpolate
 from rtsort.engine.jit import inlined, intp, single, step
-from rtsort.engine.lanes import WIDTH, larger, load, load_some, store, total, zeros
+from rtsort.engine.lanes import WIDTH, any_positive, larger, load, load_some, store, total, zeros
 from rtsort.engine.timing import Timing
 
 MOST_SPIKES = 5
@@ -125,7 +125,7 @@ def _scan(work: Workspace, tables: Subtractive, timing: Timing, n_placed: int) -
             doubled = size * (2 * matches - size * energies) - precision * (size - expected) * (size - expected)
             store(work.line, 1, j, doubled)
             promising = promising + (doubled > 2 * (tables.cost[u] + TRIAL_SCORE))
-        if not total(promising) > 0:
+        if not any_positive(promising):
             work.scores[slot] = -np.inf
             continue
         first = min(n, max(0, timing.refractory - since))

@@ -8,7 +8,7 @@ from rtsort.arrays import Array
 from rtsort.engine.bank import TEMPLATE_PAD, UNSORTED_SIGMA, Bank
 from rtsort.engine.fir import LONG_RUN, apply_filter, interpolate
 from rtsort.engine.jit import inlined, intp, single, step
-from rtsort.engine.lanes import WIDTH, load, load_some, store, total, zeros
+from rtsort.engine.lanes import WIDTH, any_positive, load, load_some, new_flags, next_set, prefetch, store, zeros
 from rtsort.engine.timing import Timing
 from rtsort.model import round_up
 
@@ -64,7 +64,7 @@ def new_stream(n_channels: int, timing: Timing) -> Stream:
     wave, wave_explained, white, white_explained, residual = np.zeros((5, n_channels, width), np.float32)
     return Stream(
         wave, wave_explained, white, white_explained, residual, np.array([0, -history, 0, 0], np.int64),
-        np.full(n_channels, NEVER, np.int64), np.zeros(n_channels, np.float32), np.zeros(n_channels, np.bool_),
+        np.full(n_channels, NEVER, np.int64), np.zeros(n_channels, np.float32), new_flags(n_channels),
         np.zeros((1, timing.template_length + 2 * LONG_RUN), np.float32), history,
     )  # fmt: skip
 
@@ -100,6 +100,12 @@ def admit(stream: Stream, bank: Bank, timing: Timing, signal: Array, at: int, n:
     for c in range(len(signal)):
         for t in range(0, n, WIDTH):
             store(wave, c, column + t, load_some(signal, c, at + t, n - t))
+    if column // WIDTH != (column + n) // WIDTH:  # The CPU cannot foresee this many rows by itself.
+        for c in range(len(signal)):
+            for buffer in (wave, stream.white, stream.white_explained, stream.residual):
+                prefetch(buffer, c, column + n + 2 * WIDTH)
+            prefetch(stream.wave_explained, c, due + n + 2 * WIDTH)
+            prefetch(signal, c, at + n + WIDTH)
     for c in range(len(signal)):
         apply_filter(bank.whitener, c, wave, column - bank.whitener.taps.shape[1] + 1, stream.white, c, column, n)
     for c in range(len(signal)):
@@ -113,7 +119,7 @@ def admit(stream: Stream, bank: Bank, timing: Timing, signal: Array, at: int, n:
                 column + t,
                 load(stream.white, c, column + t) - load(stream.white_explained, c, column + t),
             )
-        stream.loud[c] = total(loud) > 0
+        stream.loud[c] = any_positive(loud)
         any_loud |= stream.loud[c]
     return any_loud
 
@@ -175,12 +181,11 @@ def _stands_alone(stream: Stream, bank: Bank, timing: Timing, c: int, column: in
 def report_unsorted(stream: Stream, bank: Bank, timing: Timing, found: Found, now: int) -> None:
     """Report the peaks that no unit explains, and that reach the end of their look-ahead at sample `now`."""
     column = now - stream.clock[ORIGIN] - timing.look_ahead + timing.band_delay
-    for c in range(len(stream.loud)):
-        if (
-            stream.loud[c]
-            and abs(stream.wave[c, column] - stream.wave_explained[c, column]) * bank.inverse_sigma[c] > UNSORTED_SIGMA
-        ):
+    c = next_set(stream.loud, intp(0))
+    while c < len(stream.loud):
+        if abs(stream.wave[c, column] - stream.wave_explained[c, column]) * bank.inverse_sigma[c] > UNSORTED_SIGMA:
             _report_if_new(stream, bank, timing, found, c, now)
+        c = next_set(stream.loud, c + 1)
 
 
 @step

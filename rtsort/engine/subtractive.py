@@ -14,7 +14,7 @@ from rtsort.engine.bank import Bank, Subtractive
 from rtsort.engine.conditioning import Conditioner, condition
 from rtsort.engine.fir import LONG_RUN, apply_filter
 from rtsort.engine.jit import inlined, intp, kernel, step
-from rtsort.engine.lanes import WIDTH, first_lanes, load, total, zeros
+from rtsort.engine.lanes import WIDTH, any_positive, first_lanes, load, new_flags, next_set, zeros
 from rtsort.engine.pursuit import PENALTY, PLACE, SIZE, UNIT, Workspace, explain, n_active, under_spike
 from rtsort.engine.stream import (
     LAST_BLANK,
@@ -65,7 +65,7 @@ class Watch(NamedTuple):
 
 def new_watch(n_units: int) -> Watch:
     outputs = np.full((n_units, TILE + LONG_RUN + 1), -np.inf, np.float32)
-    return Watch(outputs, np.full(n_units, NEVER), np.full(n_units, NEVER), np.zeros(n_units, np.bool_))
+    return Watch(outputs, np.full(n_units, NEVER), np.full(n_units, NEVER), new_flags(n_units))
 
 
 @inlined
@@ -74,10 +74,15 @@ def _run_filter(stream: Stream, tables: Subtractive, timing: Timing, watch: Watc
     peak = stream.clock[NOW] + first - timing.first_look + 1
     column = peak - timing.filter_before - stream.clock[ORIGIN]
     apply_filter(tables.filters, u, stream.residual, column, watch.outputs, u, first + 1, n - first)
+
+
+@inlined
+def _set_alert(stream: Stream, tables: Subtractive, watch: Watch, u: int, first: int, n: int) -> None:
+    """Call this well after `_run_filter`, since reading what has just been written stalls the CPU."""
     over = zeros()
     for t in range(first, n, WIDTH):
         over = over + (load(watch.outputs, u, t) > tables.threshold[u]) * first_lanes(n - t)
-    watch.alert[u] = total(over) > 0 or watch.wake_at[u] >= stream.clock[NOW]
+    watch.alert[u] = any_positive(over) or watch.wake_at[u] >= stream.clock[NOW]
 
 
 @step
@@ -149,6 +154,8 @@ def _decide(stream: Stream, bank: Bank, tables: Subtractive, timing: Timing, wat
             subtract(stream, bank, timing, unit, first + whole, place - whole, size)
             for other in range(tables.touched.start[unit], tables.touched.start[unit + 1]):
                 _run_filter(stream, tables, timing, watch, intp(tables.touched.item[other]), tick, n)
+            for other in range(tables.touched.start[unit], tables.touched.start[unit + 1]):
+                _set_alert(stream, tables, watch, intp(tables.touched.item[other]), tick, n)
 
 
 @inlined
@@ -160,6 +167,8 @@ def _match(stream: Stream, bank: Bank, tables: Subtractive, timing: Timing, watc
         busy = admit(stream, bank, timing, signal, start, n)
         for u in range(len(alert)):
             _run_filter(stream, tables, timing, watch, u, intp(0), n)
+        for u in range(len(alert)):
+            _set_alert(stream, tables, watch, u, intp(0), n)
             busy |= alert[u]
         for tick in range(n):
             now = clock[NOW] + tick
@@ -167,12 +176,13 @@ def _match(stream: Stream, bank: Bank, tables: Subtractive, timing: Timing, watc
                 clock[LAST_BLANK] = now
             if not busy or now - clock[LAST_BLANK] <= timing.look_ahead:
                 continue
-            for u in range(len(alert)):
-                if alert[u]:
-                    height = outputs[u, tick]
-                    peaks = height > tables.threshold[u] and outputs[u, tick + 1] <= height
-                    if (peaks and now >= watch.quiet_until[u]) or now == watch.wake_at[u]:
-                        _decide(stream, bank, tables, timing, watch, work, found, u, tick, n)
+            u = next_set(alert, intp(0))
+            while u < len(alert):
+                height = outputs[u, tick]
+                peaks = height > tables.threshold[u] and outputs[u, tick + 1] <= height
+                if (peaks and now >= watch.quiet_until[u]) or now == watch.wake_at[u]:
+                    _decide(stream, bank, tables, timing, watch, work, found, u, tick, n)
+                u = next_set(alert, u + 1)
             report_unsorted(stream, bank, timing, found, now)
         for u in range(len(alert)):
             outputs[u, 0] = outputs[u, n]
