@@ -12,6 +12,8 @@ MOST_CHANNELS = 2048
 LOWEST_RATE_HZ, HIGHEST_RATE_HZ = 7500.0, 200_000.0
 LARGEST_TEXT_BYTES = 4_000_000
 """For config, probe and wiring files."""
+ONE_BLAS_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+"""Read when numpy loads. The matrices are small, and idle BLAS threads would spin on the rig's other cores."""
 RATE_TOLERANCE = 1e-6
 """Forgives a rate that passed through single precision, but not one rounded to whole hertz."""
 
@@ -51,9 +53,8 @@ def check_model_fits(
     if is_given and not model.probe.same_sites(probe):
         raise RtsortError(f"The model was made for another probe or wiring ({model.probe.name}). {cure}")
     if any(abs(made / wanted - 1) > RATE_TOLERANCE for made, wanted in zip(model.band_hz, band_hz, strict=True)):
+        theirs, ours = (f"{low:g} to {high:g} Hz" for low, high in (model.band_hz, band_hz))
         raise RtsortError(
-            "The model was made with a pass band of {:g} to {:g} Hz, not {:g} to {:g} Hz. ".format(
-                *model.band_hz, *band_hz
-            )
-            + "Set high_pass_hz and low_pass_hz to match, or leave the model out."
+            f"The model was made with a pass band of {theirs}, not {ours}. "
+            "Set high_pass_hz and low_pass_hz to match, or leave the model out."
         )

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from rtsort.arrays import Array
 from rtsort.model import Model
+from rtsort.pipeline import Pipeline
 from rtsort.probe.geometry import Probe
 from rtsort.records import Event, Spikes, follow_merges
+from rtsort.schedule import CALIBRATION_S, OPENING_S
 from rtsort.settings import Settings
-from rtsort.sorter import CALIBRATION_S, OPENING_S, Sorter
 
 Blocks = Iterable[tuple[int, Array]]
 """(index of the first sample, samples). A jump in the index is a gap."""
@@ -27,9 +28,9 @@ class SortResult:
     events: list[Event]
 
 
-def _feed(sorter: Sorter, first: int, block: Array) -> Spikes:
-    sorter.skip(first - sorter.next_sample)
-    return sorter.process(block)
+def _feed(pipeline: Pipeline, first: int, block: Array) -> Spikes:
+    pipeline.skip(first - pipeline.next_sample)
+    return pipeline.process(block)
 
 
 def _cut_at(blocks: Blocks, count: int) -> Iterator[tuple[int, Array]]:
@@ -43,53 +44,49 @@ def _cut_at(blocks: Blocks, count: int) -> Iterator[tuple[int, Array]]:
         count -= len(block)
 
 
-def sort_blocks(read: Callable[[], Blocks], sorter: Sorter) -> Iterator[tuple[Spikes, list[Event]]]:
+def sort_blocks(read: Callable[[], Blocks], pipeline: Pipeline) -> Iterator[tuple[Spikes, list[Event]]]:
     """Yield spikes and events as the recording goes by. `read` starts it from the beginning.
 
     The spikes of the opening stretch are held back, and found again with the model that was learned from it.
     """
-    origin, n_opening = sorter.next_sample, sorter._samples(OPENING_S) if sorter.settings.learn else 0
-    unwatched = origin + (0 if sorter.model else sorter._samples(CALIBRATION_S))
+    origin, n_opening = pipeline.next_sample, pipeline.schedule.samples(OPENING_S) if pipeline.settings.learn else 0
+    unwatched = origin + (0 if pipeline.model else pipeline.schedule.samples(CALIBRATION_S))
 
     def go_back(count: int) -> Iterator[tuple[Spikes, list[Event]]]:
-        if not sorter.model:
+        if not pipeline.model:
             return
-        settings = sorter.settings.model_copy(update={"learn": False})
-        again = Sorter(
-            sorter.rate_hz,
-            sorter.n_channels,
-            channels=sorter.model.probe.channels.tolist(),
-            settings=settings,
-            model=sorter.model,
-            first_sample=origin,
-        )
+        settings = pipeline.settings.model_copy(update={"learn": False})
+        again = Pipeline(
+            pipeline.rate_hz, pipeline.n_channels, channels=pipeline.model.probe.channels.tolist(), settings=settings,
+            model=pipeline.model, first_sample=origin,
+        )  # fmt: skip
         for first, block in _cut_at(read(), count):
             spikes = _feed(again, first, block)
             yield spikes, [e for e in again.take_events() if e.kind == "artefact" and e.sample < unwatched]
             if (count := count - len(block)) <= 0:
                 break
-        sorter._take_over(again)
+        pipeline.take_over(again)
 
     n_seen = 0
     for first, block in _cut_at(read(), n_opening):
-        spikes = _feed(sorter, first, block)
+        spikes = _feed(pipeline, first, block)
         n_seen += len(block)
-        yield spikes if n_seen > n_opening else spikes[:0], sorter.take_events()
+        yield spikes if n_seen > n_opening else spikes[:0], pipeline.take_events()
         if n_seen == n_opening and len(block):
             yield from go_back(n_seen)
     if 0 < n_seen < n_opening:
-        sorter._learn_now()
+        pipeline.learn_now()
         yield from go_back(n_seen)
-    sorter.close()
-    yield Spikes.join([]), sorter.take_events()
+    pipeline.close()
+    yield Spikes.join([]), pipeline.take_events()
 
 
-def sort_all(read: Callable[[], Blocks], sorter: Sorter) -> SortResult:
-    parts = list(sort_blocks(read, sorter))
+def sort_all(read: Callable[[], Blocks], pipeline: Pipeline) -> SortResult:
+    parts = list(sort_blocks(read, pipeline))
     spikes = Spikes.join(spikes for spikes, _ in parts).in_time_order()
     events = [event for _, events in parts for event in events]
     spikes.unit[:] = follow_merges(spikes.unit, (event.plain() for event in events))
-    return SortResult(spikes, sorter.model, events)
+    return SortResult(spikes, pipeline.model, events)
 
 
 def sort(traces: ArrayLike, rate_hz: float, *, probe: Probe | None = None, settings: Settings | None = None,
@@ -97,5 +94,5 @@ def sort(traces: ArrayLike, rate_hz: float, *, probe: Probe | None = None, setti
     """Sort `traces`, (n_samples, n_channels), as `rtsort sort` does. The other arguments are those of `Sorter`."""
     array = np.asarray(traces)
     array = array[:, None] if array.ndim == 1 else array
-    sorter = Sorter(rate_hz, array.shape[-1], probe=probe, settings=settings, model=model)
-    return sort_all(lambda: ((at, array[at : at + _BLOCK]) for at in range(0, len(array), _BLOCK)), sorter)
+    pipeline = Pipeline(rate_hz, array.shape[-1], probe=probe, settings=settings, model=model)
+    return sort_all(lambda: ((at, array[at : at + _BLOCK]) for at in range(0, len(array), _BLOCK)), pipeline)

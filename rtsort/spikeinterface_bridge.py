@@ -9,20 +9,18 @@ import numpy as np
 from rtsort.arrays import Array
 from rtsort.model import Model
 from rtsort.offline import sort_all
+from rtsort.pipeline import Pipeline
 from rtsort.probe.geometry import Probe
 from rtsort.records import follow_merges
 from rtsort.settings import Settings
-from rtsort.sorter import Sorter
 from rtsort.sources.recording import block_length
 
 
 def _blocks(recording: Any, segment: int) -> Iterator[tuple[int, Array]]:
     count, length = recording.get_num_samples(segment), block_length(recording.get_num_channels())
     for first in range(0, count, length):
-        yield (
-            first,
-            recording.get_traces(segment_index=segment, start_frame=first, end_frame=min(first + length, count)),
-        )
+        end = min(first + length, count)
+        yield first, recording.get_traces(segment_index=segment, start_frame=first, end_frame=end)
 
 
 def sort_spikeinterface(recording: Any, *, settings: Settings | None = None, model: Model | None = None) -> Any:
@@ -39,8 +37,8 @@ def sort_spikeinterface(recording: Any, *, settings: Settings | None = None, mod
             recording.get_channel_locations(), None if groups is None else np.unique(groups, return_inverse=True)[1]
         )
     for segment in range(recording.get_num_segments()):
-        sorter = Sorter(rate_hz, recording.get_num_channels(), probe=probe, settings=settings, model=model)
-        results.append(sort_all(partial(_blocks, recording, segment), sorter))
+        pipeline = Pipeline(rate_hz, recording.get_num_channels(), probe=probe, settings=settings, model=model)
+        results.append(sort_all(partial(_blocks, recording, segment), pipeline))
         model = results[-1].model
     events = [event.plain() for result in results for event in result.events]
     labelled = [result.spikes[result.spikes.unit >= 0] for result in results]

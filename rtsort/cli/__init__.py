@@ -3,13 +3,14 @@
 import os
 import sys
 
+from rtsort.cli.app import rtsort
+from rtsort.errors import RtsortError
+from rtsort.limits import ONE_BLAS_THREAD
+
 
 def main() -> None:
-    # Read when numpy loads. The matrices are small, and idle BLAS threads would spin on the rig's other cores.
-    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
-    from rtsort.cli.app import rtsort
-    from rtsort.errors import RtsortError
+    for name, value in ONE_BLAS_THREAD.items():
+        os.environ.setdefault(name, value)
 
     try:
         rtsort(prog_name="rtsort")

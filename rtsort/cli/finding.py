@@ -30,29 +30,19 @@ def detect(
     from rich.table import Table
 
     from rtsort.config import load_config
-    from rtsort.daemon.detecting import detect_recording
+    from rtsort.daemon.detecting import Choice, detect_recording
     from rtsort.daemon.setup import Setup
     from rtsort.sources.opening import open_recording
 
     should_stop = terminal.stop_on_signals()
     terminal.start_logging()
     setup = Setup(load_config(config, **flags))
-    recording, rule = (
-        open_recording(source_of(setup.config), setup.config.input),
-        rule or (None if method == "takekawa" else "wagenaar2"),
-    )
+    recording = open_recording(source_of(setup.config), setup.config.input)
+    choice = Choice(method, rule or (None if method == "takekawa" else "wagenaar2"), polarity)
     with terminal.progress_bar() as bar:
         task = bar.add_task("Detecting", total=recording.n_samples)
         rows = detect_recording(
-            recording,
-            setup,
-            method,
-            rule,
-            polarity,
-            out,
-            overwrite,
-            should_stop,
-            lambda done: bar.update(task, completed=done),
+            recording, setup, choice, out, overwrite, should_stop, lambda done: bar.update(task, completed=done)
         )
     keys = list(dict.fromkeys(key for row in rows for key in row))
     table = Table(*(key.replace("_", " ") for key in keys), box=None)

@@ -45,7 +45,6 @@ def report(folder: Path, to: Path | None, overwrite: bool) -> None:
 
     if to and to.exists() and not overwrite:
         raise RtsortError(f"{to} already exists. Give another --to, or add --overwrite.")
-    write_atomically(
-        target := to or folder / "report.html", report_html(FinishedRun(folder)).encode("utf-8", "replace")
-    )
+    target = to or folder / "report.html"
+    write_atomically(target, report_html(FinishedRun(folder)).encode("utf-8", "replace"))
     click.echo(f"The report is {target}.")

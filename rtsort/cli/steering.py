@@ -2,16 +2,12 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from rtsort.cli import options
 from rtsort.errors import RtsortError
 from rtsort.wire import DEFAULT_ENDPOINT
-
-if TYPE_CHECKING:
-    pass
 
 _VERBS = {
     "status": ("", "Print the state, figures and units as JSON."),

@@ -41,28 +41,21 @@ def _parse_unit(text: str) -> int | tuple[int, int]:
 def listen(endpoints: tuple[str, ...], units: tuple[str, ...], count: int | None, seconds: float | None,
            as_json: bool, key: Path | None) -> None:  # fmt: skip
     """Print spikes as they arrive. Events go to standard error."""
-    from rtsort.client.subscription import subscribe
+    from rtsort.client.subscription import Spike, subscribe
 
     should_stop, hint_at, n_printed = terminal.stop_on_signals(seconds), clock.now() + PATIENCE_S, 0
     terminal.start_logging()
     n_columns = 5 + (len(endpoints) > 1)
+    line = "\t".join(("{}", "{:.6f}", "{}", "{}", "{:.4g}", "{}")[:n_columns])
     wanted = [_parse_unit(unit) for unit in units] or None
     with subscribe(
         endpoints, units=wanted, key=key, on_event=lambda e: terminal.logger.info("%s", e["message"])
     ) as spikes:
         if not as_json:
-            click.echo("\t".join(("sample", "time", "unit", "channel", "amplitude", "daemon")[:n_columns]))
+            click.echo("\t".join(Spike._fields[:n_columns]))
         while not should_stop() and n_printed != count:
             if spike := spikes.get(0.1):
-                columns = (
-                    spike.sample,
-                    f"{spike.time:.6f}",
-                    spike.unit,
-                    spike.channel,
-                    f"{spike.amplitude:.4g}",
-                    spike.daemon,
-                )
-                click.echo(json.dumps(spike._asdict()) if as_json else "\t".join(map(str, columns[:n_columns])))
+                click.echo(json.dumps(spike._asdict()) if as_json else line.format(*spike))
                 n_printed += 1
             elif not n_printed and clock.now() > hint_at:
                 hint_at = float("inf")

@@ -1,1 +1,1 @@
-"""Joins a source, the sorter and the outputs."""
+"""Joins a source, the pipeline and the outputs."""

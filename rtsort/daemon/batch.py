@@ -16,13 +16,12 @@ from rtsort.model import Model
 from rtsort.model_file import model_bytes
 from rtsort.offline import sort_blocks
 from rtsort.outputs.recorder import MOST_WAITING_BYTES, Recorder
-from rtsort.outputs.run_folder import EVENTS, HISTORY, SPIKE_JOURNAL, json_line, spike_records
+from rtsort.outputs.run_folder import EVENTS, HISTORY, HISTORY_INTERVAL_S, SPIKE_JOURNAL, json_line, spike_records
 from rtsort.records import follow_merges
 from rtsort.sources.recording import Recording
 
 logger = logging.getLogger(__name__)
 
-HISTORY_INTERVAL_S = 5.0
 CHECKPOINT_INTERVAL_S = 60.0
 
 
@@ -37,11 +36,16 @@ class Outcome:
     is_complete: bool
 
 
+def _history_line(model: Model, sample: int) -> bytes:
+    positions = [[round(x, 1) for x in model.position_um(unit)] for unit in model.units]
+    return json_line({"sample": sample, "unit_ids": [unit.id for unit in model.units], "positions_um": positions})
+
+
 def sort_recording(recording: Recording, setup: Setup, out: Path, overwrite: bool, should_stop: Callable[[], bool],
                    on_progress: Callable[[int, int], None]) -> Outcome:  # fmt: skip
     """`on_progress` gets the samples read and the units known. Stopping early still finishes the folder."""
     info, meters, gain = recording.info, Meters(), setup.gain(recording.info)
-    sorter = setup.sorter(info, first_sample=setup.config.input.first_sample)
+    pipeline = setup.pipeline(info, first_sample=setup.config.input.first_sample)
     recorder = Recorder(
         out, setup.description("sort") | setup.stream_fields(info) | {"raw_file": info.raw_file}, overwrite
     )
@@ -58,7 +62,7 @@ def sort_recording(recording: Recording, setup: Setup, out: Path, overwrite: boo
             yield first + setup.config.input.first_sample, block
 
     try:
-        for spikes, events in sort_blocks(read, sorter):
+        for spikes, events in sort_blocks(read, pipeline):
             recorder.append(SPIKE_JOURNAL, spike_records(spikes, spikes.sample / info.rate_hz, gain or 1).tobytes())
             live.update(spikes.unit.tolist())
             for event in events:
@@ -67,16 +71,10 @@ def sort_recording(recording: Recording, setup: Setup, out: Path, overwrite: boo
                 merges += [event.plain()] * (event.kind == "unit_merged")
                 if event.is_trouble and event.kind != "gap":
                     logger.warning("At %.1f s: %s", event.sample / info.rate_hz, event.message)
-            model, seconds = sorter.model, sorter.next_sample / info.rate_hz
+            model, seconds = pipeline.model, pipeline.next_sample / info.rate_hz
             if model and seconds >= history_due:
                 history_due = seconds + HISTORY_INTERVAL_S
-                positions = [[round(x, 1) for x in model.position_um(unit)] for unit in model.units]
-                entry = {
-                    "sample": sorter.next_sample,
-                    "unit_ids": [u.id for u in model.units],
-                    "positions_um": positions,
-                }
-                recorder.append(HISTORY, json_line(entry))
+                recorder.append(HISTORY, _history_line(model, pipeline.next_sample))
             if model and seconds >= checkpoint_due:
                 checkpoint_due = seconds + CHECKPOINT_INTERVAL_S
                 recorder.keep_model(model_bytes(model), urgent=False)
@@ -84,12 +82,14 @@ def sort_recording(recording: Recording, setup: Setup, out: Path, overwrite: boo
                 time.sleep(0.05)  # Unlike a stream, a file can wait for the disk.
             on_progress(meters.counters["samples"], len(model.units) if model else 0)
     finally:
-        if sorter.model:
-            recorder.keep_model(model_bytes(sorter.model), urgent=True)
+        if pipeline.model:
+            recorder.keep_model(model_bytes(pipeline.model), urgent=True)
         meters.counters["spikes"], meters.counters["unsorted"] = live.total(), live[-1]
         is_complete = meters.counters["samples"] == recording.n_samples
-        recorder.finish(end_sample=sorter.next_sample, counters=dict(meters.counters), whole_recording=is_complete)
+        recorder.finish(end_sample=pipeline.next_sample, counters=dict(meters.counters), whole_recording=is_complete)
     counts = Counter[int]()
     for label, count in zip(follow_merges(np.array(list(live), np.int32), merges).tolist(), live.values(), strict=True):
         counts[label] += count
-    return Outcome(sorter.model, counts, meters.counters, meters.counters["samples"] / info.rate_hz, gain, is_complete)
+    return Outcome(
+        pipeline.model, counts, meters.counters, meters.counters["samples"] / info.rate_hz, gain, is_complete
+    )

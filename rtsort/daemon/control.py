@@ -11,7 +11,7 @@ from rtsort.daemon.reporter import Reporter
 from rtsort.errors import RtsortError
 from rtsort.learning.edits import Edit
 from rtsort.outputs.publisher import Publisher, bind
-from rtsort.sorter import Sorter
+from rtsort.pipeline import Pipeline
 
 ARGUMENTS: dict[str, dict[str, type]] = {
     "status": {}, "freeze": {}, "resume": {}, "relearn": {}, "save": {}, "name": {"unit": int, "name": str},
@@ -60,23 +60,23 @@ class ControlServer:
         self.endpoint = bind(self._socket, endpoint, "--control")
         self._editing: tuple[list[bytes], Any] | None = None
 
-    def serve(self, sorter: Sorter | None) -> None:
-        if self._editing and sorter:
-            sorter._keep_schedule()  # No samples may be coming to do it.
-            self._reporter.pass_on_news(sorter)
-            if sorter._inbox.is_editing:
+    def serve(self, pipeline: Pipeline | None) -> None:
+        if self._editing and pipeline:
+            pipeline.keep_schedule()  # No samples may be coming to do it.
+            self._reporter.pass_on_news(pipeline)
+            if pipeline.inbox.is_editing:
                 return  # Later requests wait their turn in the socket.
             (sender, before), self._editing = self._editing, None
-            self._reply(sender, {} if sorter.model is not before else {"error": "The learner failed. Try again."})
+            self._reply(sender, {} if pipeline.model is not before else {"error": "The learner failed. Try again."})
         for _ in range(REQUESTS_PER_TURN):
             if self._editing or not self._socket.poll(0):
                 return
             *sender, frame = self._socket.recv_multipart()
             try:
-                if (reply := self._carry_out(parse_request(frame, self._run_id), sorter)) is not None:
+                if (reply := self._carry_out(parse_request(frame, self._run_id), pipeline)) is not None:
                     self._reply(sender, reply)
                 else:
-                    self._editing = sender, sorter and sorter.model
+                    self._editing = sender, pipeline and pipeline.model
             except RtsortError as error:
                 self._reply(sender, {"error": str(error)})
 
@@ -85,25 +85,25 @@ class ControlServer:
             [*sender[:8], msgpack.packb({"v": wire.VERSION, "ok": "error" not in fields, **fields})]
         )
 
-    def _carry_out(self, request: Request, sorter: Sorter | None) -> dict[str, Any] | None:
+    def _carry_out(self, request: Request, pipeline: Pipeline | None) -> dict[str, Any] | None:
         """None if the reply has to wait for the learner."""
         command, reporter = request.command, self._reporter
         if command == "status":
             return {"status": reporter.status, "units": reporter.summaries}
-        if not (sorter and sorter.model):
+        if not (pipeline and pipeline.model):
             raise RtsortError("There is no signal yet, so there is nothing to steer. Start the source first.")
         if command == "save":
-            reporter.tell("model_saved", f"The model was saved, with {len(sorter.model.units)} units.")
-            return {"model": sorter._rendered.model_file}
-        if command in ("resume", "relearn") and not sorter.settings.learn:
+            reporter.tell("model_saved", f"The model was saved, with {len(pipeline.model.units)} units.")
+            return {"model": pipeline.rendered.model_file}
+        if command in ("resume", "relearn") and not pipeline.settings.learn:
             raise RtsortError("This daemon runs with learn = false. Restart it without, to let it adapt.")
-        if command in ("freeze", "resume", "relearn") and sorter._inbox.frozen != (command == "freeze"):
-            sorter._inbox.frozen = command == "freeze"
-            if sorter._inbox.frozen:
+        if command in ("freeze", "resume", "relearn") and pipeline.inbox.frozen != (command == "freeze"):
+            pipeline.inbox.frozen = command == "freeze"
+            if pipeline.inbox.frozen:
                 reporter.tell("frozen", "Adaptation is frozen: templates and ids hold still.")
             else:
                 reporter.tell("resumed", "Adaptation has resumed.")
         if command in ("freeze", "resume"):
             return {}
-        sorter._edit(Edit(command, **request.arguments))  # type: ignore[arg-type]
+        pipeline.edit(Edit(command, **request.arguments))  # type: ignore[arg-type]
         return None

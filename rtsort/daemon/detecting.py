@@ -4,7 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from rtsort.learning.noise import find_faults
 from rtsort.model import n_samples
 from rtsort.outputs.recorder import Recorder
 from rtsort.outputs.run_folder import EVENTS, SPIKE_JOURNAL, json_line, spike_records
+from rtsort.probe.geometry import Probe
 from rtsort.records import Event, Spikes
 from rtsort.sources.recording import Recording
 
@@ -27,6 +28,12 @@ PIECE_VALUES, PIECE_S = 1 << 23, (3.0, 60.0)
 """Levels and thresholds are set afresh for each piece. It is as long as memory allows, within this range."""
 MARGIN_MS = 20.0
 MARTINEZ_BAND_HZ = (300.0, 3000.0)
+
+
+class Choice(NamedTuple):
+    method: str
+    validation: str | None
+    polarity: str
 
 
 def _pieces(recording: Recording, columns: Array, length: int) -> Iterator[tuple[int, Array, int, int]]:
@@ -56,18 +63,35 @@ def _bridged(raw: Array) -> tuple[Array, Array]:
     return raw, np.flatnonzero(is_bad.any(axis=0))
 
 
-def detect_recording(recording: Recording, setup: Setup, method: str, validation: str | None, polarity: str, out: Path,
-                     overwrite: bool, should_stop: Callable[[], bool], on_progress: Callable[[int], None],
+def _with_neighbours(probe: Probe, passed: Array, rate_hz: float) -> Probe:
+    if probe.name != "unknown":
+        return probe
+    logger.warning("No --probe was given, so neighbouring channels are estimated from the data.")
+    estimator = LayoutEstimator(rate_hz)
+    estimator.add(passed)
+    return estimator.probe(ESTIMATED).on_channels(probe.channels)
+
+
+def _tally(figures: dict[str, Any], n_spikes: int, noise: float, fits: list[dict[str, float]]) -> None:
+    """Add a piece to one channel's figures. `fits` are Takekawa's, one for each sign."""
+    figures["spikes"] += n_spikes
+    figures["noise"] = noise
+    if fits:
+        best = max(fits, key=lambda fit: fit["true"])
+        figures |= {"width_ms": best["width_ms"], "threshold_sigma": min(best["threshold_sigma"], 99)}
+        figures["estimated_true"] += round(best["true"])
+        figures["estimated_false"] += round(best["false"])
+
+
+def detect_recording(recording: Recording, setup: Setup, choice: Choice, out: Path, overwrite: bool,
+                     should_stop: Callable[[], bool], on_progress: Callable[[int], None],
                      ) -> list[dict[str, Any]]:  # fmt: skip
     """Returns a row of figures per channel. Stopping early still finishes the folder."""
-    info, probe, gain = recording.info, setup.probe(recording.info), setup.gain(recording.info) or 1
-    rate_hz, rows = (
-        info.rate_hz,
-        {int(channel): defaultdict[str, Any](int, channel=int(channel)) for channel in probe.channels},
-    )
-    band_hz = MARTINEZ_BAND_HZ if method == "threshold" else pass_band_hz(setup.config.sorting, rate_hz)
-    about = {"method": method, "validation": validation, "polarity": polarity}
-    recorder = Recorder(out, setup.description("detect") | setup.stream_fields(info) | about, overwrite)
+    info, rate_hz = recording.info, recording.info.rate_hz
+    probe, gain = setup.probe(info), setup.gain(info) or 1
+    rows = [defaultdict[str, Any](int, channel=channel) for channel in probe.channels.tolist()]
+    band_hz = MARTINEZ_BAND_HZ if choice.method == "threshold" else pass_band_hz(setup.config.sorting, rate_hz)
+    recorder = Recorder(out, setup.description("detect") | setup.stream_fields(info) | choice._asdict(), overwrite)
     detector, end, n_read = None, 0, 0
 
     def note_gap(sample: int, count: int, reason: str) -> None:
@@ -87,32 +111,22 @@ def detect_recording(recording: Recording, setup: Setup, method: str, validation
             if raw.shape[1] < n_samples(MARGIN_MS, rate_hz):
                 continue
             passed = zero_phase_band_pass(raw, band_hz, rate_hz)
-            if detector is None and probe.name == "unknown":
-                logger.warning("No --probe was given, so neighbouring channels are estimated from the data.")
-                (estimator := LayoutEstimator(rate_hz)).add(passed)
-                probe = estimator.probe(ESTIMATED).on_channels(probe.channels)
-            detector = detector or Detector(method, validation, polarity, neighbours(probe), rate_hz)
+            detector = detector or Detector(*choice, neighbours(_with_neighbours(probe, passed, rate_hz)), rate_hz)
             sigma = robust_sigma(passed, 50_000)
-            inverse_sigma = np.divide(
-                1, sigma, out=np.zeros_like(sigma), where=np.array(find_faults(sigma, None)) == ""
-            )
-            peaks = detector(np.ascontiguousarray(passed if validation else raw), inverse_sigma)
+            is_good = np.array(find_faults(sigma, None)) == ""
+            inverse_sigma = np.divide(1, sigma, out=np.zeros_like(sigma), where=is_good)
+            peaks = detector(np.ascontiguousarray(passed if choice.validation else raw), inverse_sigma)
             column = np.rint(peaks.time).astype(np.int64)
             own = (column >= begin) & (column < stop)
             channels = probe.channels[peaks.channel[own]]
             spikes = Spikes(start + column[own], channels, channels, passed[peaks.channel[own], column[own]])
             recorder.append(SPIKE_JOURNAL, spike_records(spikes, (start + peaks.time[own]) / rate_hz, gain).tobytes())
-            for row, channel in enumerate(probe.channels.tolist()):
-                rows[channel]["spikes"] += int((channels == channel).sum())
-                rows[channel]["noise"] = float(sigma[row] * gain)
-                if fits := [fit for (c, _), fit in detector.estimates.items() if c == row and inverse_sigma[row]]:
-                    best = max(fits, key=lambda fit: fit["true"])
-                    rows[channel] |= {"width_ms": best["width_ms"], "threshold_sigma": min(best["threshold_sigma"], 99)}
-                    rows[channel]["estimated_true"] += round(best["true"])
-                    rows[channel]["estimated_false"] += round(best["false"])
+            for row, figures in enumerate(rows):
+                fits = [fit for (c, _), fit in detector.estimates.items() if c == row and is_good[row]]
+                _tally(figures, int((channels == figures["channel"]).sum()), float(sigma[row] * gain), fits)
             on_progress(n_read)
             if should_stop():
                 break
     finally:
-        recorder.finish(end_sample=end, whole_recording=n_read == recording.n_samples, channels=list(rows.values()))
-    return [dict(row) for row in rows.values()]
+        recorder.finish(end_sample=end, whole_recording=n_read == recording.n_samples, channels=rows)
+    return [dict(row) for row in rows]

@@ -104,10 +104,10 @@ def _inspect_source(name: str, setup: Setup) -> Iterator[Finding]:
     yield from findings
     if doubt := implausibility(np.ascontiguousarray(raw)):
         yield Finding("failed", "samples", f"This does not look like a recording: {doubt}")
-    sorter, probe = setup.sorter(info), setup.probe(info)
+    pipeline, probe = setup.pipeline(info), setup.probe(info)
     yield from _inspect_signal(raw[:, probe.channels], info, probe, setup)
     began = time.process_time()
-    sorter.process(raw)
+    pipeline.process(raw)
     speed = len(raw) / info.rate_hz / max(time.process_time() - began, 1e-6)
     advice = "" if speed >= LEAST_SPEED else " Split the channels between daemons with --select."
     yield Finding(

@@ -6,6 +6,7 @@ from concurrent.futures import Future
 
 from rtsort import clock
 from rtsort.errors import RtsortError
+from rtsort.limits import RATE_TOLERANCE
 from rtsort.records import Event
 from rtsort.sources.base import EndOfStream, Source, SourceLost, StreamInfo
 from rtsort.sources.ring import RingBuffer
@@ -15,7 +16,6 @@ SILENCE_S = 1.0
 GIVE_UP_S = 5.0
 """The connection is kept this long, in case the sender only stalled and still has the samples."""
 RETRY_S = 0.3
-RATE_TOLERANCE = 1e-6
 
 
 class Intake:

@@ -23,7 +23,8 @@ from rtsort.outputs.lsl_outlet import SpikeOutlet
 from rtsort.outputs.messages import Renderer
 from rtsort.outputs.publisher import Publisher
 from rtsort.outputs.recorder import Recorder
-from rtsort.sorter import OPENING_S, Sorter
+from rtsort.pipeline import Pipeline
+from rtsort.schedule import OPENING_S
 from rtsort.sources.base import Source, StreamInfo
 from rtsort.sources.opening import check_agrees
 
@@ -39,7 +40,7 @@ class Daemon:
     def __init__(self, source: Source, setup: Setup, out: Path | None, overwrite: bool, worker: "Popen[bytes]") -> None:
         self._setup, self._options, self._source = setup, setup.config.daemon, source
         self._out, self._overwrite, self._worker = out, overwrite, worker
-        self._sorter: Sorter | None = None
+        self._pipeline: Pipeline | None = None
         self._markers: Markers | None = None
         self._status_due = self._traces_due = 0.0
         self._n_dropped, self._n_glimpses, self._is_behind, self._last_state = 0, 0, False, ""
@@ -81,59 +82,59 @@ class Daemon:
     def _loop(self, should_stop: Callable[[], bool]) -> None:
         intake, chores_due, skips = self._intake, 0.0, self._options.when_behind == "skip"
         while intake.state != "ended" or intake.ring.backlog:
-            intake.fill(0.0 if self._sorter and intake.ring.backlog else CHORE_INTERVAL_S)
+            intake.fill(0.0 if self._pipeline and intake.ring.backlog else CHORE_INTERVAL_S)
             if skips:
                 self._mind_lag()
-            if self._sorter and intake.ring.backlog:
-                self._sort_block(self._sorter)
+            if self._pipeline and intake.ring.backlog:
+                self._sort_block(self._pipeline)
             if clock.now() >= chores_due:
                 chores_due = clock.now() + CHORE_INTERVAL_S
                 self._do_chores()
                 if should_stop():
                     break
         self._notifier.send("STOPPING=1")
-        while self._sorter and intake.ring.backlog:
-            self._sort_block(self._sorter)
+        while self._pipeline and intake.ring.backlog:
+            self._sort_block(self._pipeline)
 
     def _on_connected(self, info: StreamInfo) -> None:
         setup, reporter = self._setup, self._reporter
         check_agrees(info, setup.config.input)
         reporter.gain, reporter.stream_fields = setup.gain(info) or 1.0, setup.stream_fields(info)
-        sorter = setup.sorter(
-            info, first_sample=self._intake.next_sample, _runner=self._runner, _render=Renderer(reporter.gain)
+        pipeline = setup.pipeline(
+            info, first_sample=self._intake.next_sample, runner=self._runner, render=Renderer(reporter.gain)
         )
         if self._out:
             description = setup.description("run") | reporter.stream_fields | {"raw_file": info.raw_file}
             reporter.recorder = Recorder(self._out, description, self._overwrite)
-        self._sorter, self._longest_block = sorter, int(LONGEST_BLOCK_MS * info.rate_hz / 1000)
-        reporter.meters.look_ahead_s = sorter._engine.timing.look_ahead / info.rate_hz
-        reporter.pass_on_news(sorter)
+        self._pipeline, self._longest_block = pipeline, int(LONGEST_BLOCK_MS * info.rate_hz / 1000)
+        reporter.meters.look_ahead_s = pipeline.look_ahead / info.rate_hz
+        reporter.pass_on_news(pipeline)
         logger.info("Sorting %s: %d channels at %.10g Hz.", info.name, info.n_channels, info.rate_hz)
 
-    def _sort_block(self, sorter: Sorter) -> None:
+    def _sort_block(self, pipeline: Pipeline) -> None:
         intake, reporter, began, most = self._intake, self._reporter, clock.now(), self._longest_block
-        if intake.ring.next_sample != sorter.next_sample:
-            self._note_gap(sorter, intake.ring.next_sample)
+        if intake.ring.next_sample != pipeline.next_sample:
+            self._note_gap(pipeline, intake.ring.next_sample)
         if self._markers and self._markers.is_pending:
-            most = min(most, self._markers.apply(sorter, intake.epoch))
+            most = min(most, self._markers.apply(pipeline, intake.epoch))
         first, block = intake.ring.read(most)
-        spikes = sorter.process(block)
+        spikes = pipeline.process(block)
         reporter.epoch, reporter.next_sample = intake.epoch, first + len(block)
-        if sorter._events or sorter._rendered is not reporter.rendered:
-            reporter.pass_on_news(sorter)
+        if pipeline.events or pipeline.rendered is not reporter.rendered:
+            reporter.pass_on_news(pipeline)
         if len(spikes):
-            reporter.send_spikes(spikes, intake.epoch, sorter.rate_hz, began)
+            reporter.send_spikes(spikes, intake.epoch, pipeline.rate_hz, began)
         reporter.meters.counters["samples"] += len(block)
         reporter.meters.busy_s += clock.now() - began
 
-    def _note_gap(self, sorter: Sorter, first: int) -> None:
+    def _note_gap(self, pipeline: Pipeline, first: int) -> None:
         known = self._intake.gap_details
         details: dict[str, Any] = {}
         for sample in [sample for sample in known if sample <= first]:
             details |= known.pop(sample)
         if self._intake.ring.n_dropped > self._n_dropped:
             details["reason"], self._n_dropped = "fell_behind", self._intake.ring.n_dropped
-        sorter.skip(first - sorter.next_sample, **details)
+        pipeline.skip(first - pipeline.next_sample, **details)
 
     def _do_chores(self) -> None:
         reporter, wanted = self._reporter, self._reporter.publisher.newly_wanted()
@@ -144,7 +145,7 @@ class Daemon:
         reporter.mind_disk()
         while self._markers and self._markers.news:
             reporter.tell(*self._markers.news.popleft())
-        self._control.serve(self._sorter)
+        self._control.serve(self._pipeline)
         if clock.now() >= self._status_due or "status" in wanted:
             self._send_status(self._state())
         elif reporter.publisher.traces_are_watched and clock.now() >= self._traces_due and not self._is_behind:
@@ -152,9 +153,9 @@ class Daemon:
 
     def _send_traces(self) -> None:
         if (
-            self._sorter
+            self._pipeline
             and self._intake.state == "flowing"
-            and (fields := glimpse(self._sorter, self._reporter.gain, self._n_glimpses))
+            and (fields := glimpse(self._pipeline, self._reporter.gain, self._n_glimpses))
         ):
             self._reporter.publisher.send(wire.TRACES, fields)
             self._traces_due, self._n_glimpses = clock.now() + STATUS_INTERVAL_S, self._n_glimpses + 1
@@ -162,10 +163,10 @@ class Daemon:
     def _lag_ms(self) -> float:
         """How old the newest sorted sample was when the source last gave any."""
         intake = self._intake
-        if not self._sorter or intake.state != "flowing":
+        if not self._pipeline or intake.state != "flowing":
             return 0.0
         sorted_until = intake.ring.next_sample if intake.ring.backlog else intake.next_sample
-        return max(0.0, 1000 * (intake.arrived - intake.epoch - sorted_until / self._sorter.rate_hz))
+        return max(0.0, 1000 * (intake.arrived - intake.epoch - sorted_until / self._pipeline.rate_hz))
 
     def _mind_lag(self) -> None:
         lag_ms, skips = self._lag_ms(), self._options.when_behind == "skip"
@@ -179,31 +180,31 @@ class Daemon:
             self._intake.ring.drop(self._intake.ring.backlog)
 
     def _state(self) -> str:
-        if not self._sorter or self._intake.state in ("waiting", "lost"):
+        if not self._pipeline or self._intake.state in ("waiting", "lost"):
             return "source_lost" if self._intake.state == "lost" else "waiting"
-        if self._sorter._calibrating:
+        if self._pipeline.is_calibrating:
             return "calibrating"
-        return "learning" if self._progress() < 1 and not self._sorter._inbox.frozen else "sorting"
+        return "learning" if self._progress() < 1 and not self._pipeline.inbox.frozen else "sorting"
 
     def _progress(self) -> float:
         since = self._reporter.learning_since
         if self._setup.model and not since:
             return 1.0
         seen = self._reporter.meters.counters["samples"] - since
-        return min(1.0, seen / self._sorter._samples(OPENING_S)) if self._sorter else 0.0
+        return min(1.0, seen / self._pipeline.schedule.samples(OPENING_S)) if self._pipeline else 0.0
 
     def _send_status(self, state: str) -> None:
-        sorter, self._status_due = self._sorter, clock.now() + STATUS_INTERVAL_S
+        pipeline, self._status_due = self._pipeline, clock.now() + STATUS_INTERVAL_S
         fields = {
             "state": state,
             "progress": self._progress(),
-            "frozen": bool(sorter and (sorter._inbox.frozen or not sorter.settings.learn)),
+            "frozen": bool(pipeline and (pipeline.inbox.frozen or not pipeline.settings.learn)),
             "lag_ms": self._lag_ms(),
             "behind": self._is_behind,
-            "backlog_samples": self._intake.ring.backlog if sorter else 0,
+            "backlog_samples": self._intake.ring.backlog if pipeline else 0,
             "control": self._control.endpoint,
         }
-        dropped = self._intake.ring.n_dropped if sorter else 0
+        dropped = self._intake.ring.n_dropped if pipeline else 0
         self._reporter.send_status(
             fields, {"dropped_samples": dropped, "stretches_not_learned": self._runner.n_skipped}
         )
@@ -212,13 +213,13 @@ class Daemon:
             self._notifier.send(f"STATUS={state}")
 
     def _finish(self) -> None:
-        reporter, sorter = self._reporter, self._sorter
-        if sorter:
-            if self._intake.next_sample > sorter.next_sample:
-                self._note_gap(sorter, self._intake.next_sample)
-            sorter.close()
-            reporter.pass_on_news(sorter)
+        reporter, pipeline = self._reporter, self._pipeline
+        if pipeline:
+            if self._intake.next_sample > pipeline.next_sample:
+                self._note_gap(pipeline, self._intake.next_sample)
+            pipeline.close()
+            reporter.pass_on_news(pipeline)
         self._send_status("finished")
-        if sorter and reporter.recorder:
-            reporter.recorder.finish(end_sample=sorter.next_sample, counters=reporter.status["counters"])
+        if pipeline and reporter.recorder:
+            reporter.recorder.finish(end_sample=pipeline.next_sample, counters=reporter.status["counters"])
             logger.info("The run is in %s.", self._out)

@@ -6,7 +6,7 @@ import sys
 import threading
 from collections import deque
 
-from rtsort.sorter import Sorter
+from rtsort.pipeline import Pipeline
 from rtsort.sources.base import SourceLost
 from rtsort.sources.lsl import Inlet, import_pylsl
 
@@ -32,18 +32,18 @@ class Markers:
     def is_pending(self) -> bool:
         return bool(self._arrived or self._planned)
 
-    def apply(self, sorter: Sorter, epoch: float) -> int:
+    def apply(self, pipeline: Pipeline, epoch: float) -> int:
         """Start the blanks that are due. Returns how many samples can be sorted before the next."""
         while self._arrived and len(self._planned) < MOST_WAITING:
             heapq.heappush(self._planned, self._arrived.popleft())
         while self._planned:
-            marked = (self._planned[0] - epoch) * sorter.rate_hz - sorter.next_sample
-            if (before := math.floor(marked - LEAD_MS * sorter.rate_hz / 1000)) > 0:
+            marked = (self._planned[0] - epoch) * pipeline.rate_hz - pipeline.next_sample
+            if (before := math.floor(marked - LEAD_MS * pipeline.rate_hz / 1000)) > 0:
                 return before
             heapq.heappop(self._planned)
             # A marker that comes late cannot call back spikes. Its event says how late it was.
-            left = math.ceil(marked + self._blank_s * sorter.rate_hz)
-            sorter.blank(max(1, left), late_samples=max(0, -math.ceil(marked)))
+            left = math.ceil(marked + self._blank_s * pipeline.rate_hz)
+            pipeline.blank(max(1, left), late_samples=max(0, -math.ceil(marked)))
         return sys.maxsize
 
     def close(self) -> None:

@@ -11,13 +11,12 @@ from rtsort.outputs.lsl_outlet import SpikeOutlet
 from rtsort.outputs.messages import Rendered
 from rtsort.outputs.publisher import Publisher
 from rtsort.outputs.recorder import Recorder
-from rtsort.outputs.run_folder import EVENTS, HISTORY, SPIKE_JOURNAL, json_line, spike_records
+from rtsort.outputs.run_folder import EVENTS, HISTORY, HISTORY_INTERVAL_S, SPIKE_JOURNAL, json_line, spike_records
+from rtsort.pipeline import Pipeline
 from rtsort.records import Event, Spikes
-from rtsort.sorter import Sorter
 
 logger = logging.getLogger(__name__)
 
-HISTORY_INTERVAL_S = 5.0
 QUIET_KINDS, QUIET_INTERVAL_S = ("artefact", "gap"), 5.0
 """These can come a hundred times a second, so the log has one of each this often. Subscribers get them all."""
 
@@ -64,8 +63,8 @@ class Reporter:
         if self.recorder:
             self.recorder.append(SPIKE_JOURNAL, spike_records(spikes, times, self.gain).tobytes())
 
-    def pass_on_news(self, sorter: Sorter) -> None:
-        events, rendered = sorter.take_events(), sorter._rendered
+    def pass_on_news(self, pipeline: Pipeline) -> None:
+        events, rendered = pipeline.take_events(), pipeline.rendered
         for event in events:
             self.announce(event)
         if rendered is not self.rendered:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtsort.arrays import Array
 from rtsort.model import n_samples, template_span
-from rtsort.sorter import Sorter
+from rtsort.pipeline import Pipeline
 
 TRACE_MS, TRACE_RATE_HZ = 50.0, 12000.0
 STEP_SIGMA = 0.4
@@ -14,16 +14,14 @@ STEP_SIGMA = 0.4
 WAVEFORM_MS, WAVEFORM_SITES, MOST_WAVEFORMS = 2.6, 6, 48
 
 
-def glimpse(sorter: Sorter, gain: float, turn: int) -> dict[str, Any] | None:
+def glimpse(pipeline: Pipeline, gain: float, turn: int) -> dict[str, Any] | None:
     """None just after a stretch has begun. `turn` rotates which units get a waveform when there are many."""
-    (signal, spikes), model, rate_hz = sorter._latest(), sorter.model, sorter.rate_hz
+    (signal, spikes), model, rate_hz = pipeline.latest(), pipeline.model, pipeline.rate_hz
     length, end = n_samples(TRACE_MS, rate_hz), signal.shape[1] - n_samples(2.0, rate_hz)
     if not model or end < length:
         return None
-    stride, step = (
-        max(1, int(rate_hz // TRACE_RATE_HZ)),
-        STEP_SIGMA * float(np.median(model.noise.sigma[model.noise.good])),
-    )
+    stride = max(1, int(rate_hz // TRACE_RATE_HZ))
+    step = STEP_SIGMA * float(np.median(model.noise.sigma[model.noise.good]))
     trace = (signal[:, end - length : end : stride] * np.float32(1 / step)).clip(-127, 127).astype(np.int8)
     shown = spikes[(spikes.sample >= end - length) & (spikes.sample < end)]
 

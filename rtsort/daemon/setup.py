@@ -13,10 +13,10 @@ from rtsort.errors import RtsortError
 from rtsort.model import Model
 from rtsort.model_file import FILE_NAME, load_model
 from rtsort.outputs.run_folder import read_description
+from rtsort.pipeline import Pipeline
 from rtsort.probe.files import load_probe
 from rtsort.probe.fitting import fit_probe
 from rtsort.probe.geometry import Probe
-from rtsort.sorter import Sorter
 from rtsort.sources.base import StreamInfo
 
 logger = logging.getLogger(__name__)
@@ -51,13 +51,13 @@ class Setup:
         """The sites that will be sorted."""
         return fit_probe(self._probe or info.probe, info.n_channels, self._select, info.spike_channels)
 
-    def sorter(self, info: StreamInfo, **options: Any) -> Sorter:
+    def pipeline(self, info: StreamInfo, **options: Any) -> Pipeline:
         probe = self.probe(info)
         if probe.name == "unknown" and not self.model:
             logger.warning("No --probe was given, so neighbouring channels are estimated from the data.")
         if probe.n_channels < info.n_channels:
             logger.info("Sorting %d of the %d channels.", probe.n_channels, info.n_channels)
-        return Sorter(
+        return Pipeline(
             info.rate_hz, info.n_channels, probe=probe if self._probe or info.probe else None,
             channels=probe.channels.tolist(), settings=self.config.sorting, model=self.model, **options,
         )  # fmt: skip

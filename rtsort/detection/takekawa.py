@@ -119,14 +119,8 @@ def fit_width(signal: Array, rate_hz: float, width_ms: float) -> Fit:
     is_noise = np.subtract(*_log_parts(grid, parameters)) < 0
     threshold = float(grid[is_noise].max(initial=LOWEST_THRESHOLD))
     over = height > threshold
-    return Fit(
-        width_ms,
-        filtered,
-        threshold,
-        time[over],
-        height[over],
-        special.expit(np.subtract(*_log_parts(height[over], parameters))),
-    )
+    probability = special.expit(np.subtract(*_log_parts(height[over], parameters)))
+    return Fit(width_ms, filtered, threshold, time[over], height[over], probability)
 
 
 def fit_best(signal: Array, rate_hz: float, widths_ms: tuple[float, ...] = WIDTHS_MS) -> Fit:
@@ -152,16 +146,13 @@ def group(peaks: Peaks, probability: Array, sign: Array, near: Array, reach_ms: 
             break
         a = a[near[channel[a], channel[a + ahead]]]
         b, apart = a + ahead, time[a + ahead] - time[a]
-        links.append(
-            np.array([a, b])[:, (apart <= claim[a] + claim[b]) & (channel[a] != channel[b]) & (sign[a] == sign[b])]
-        )
-        is_lobe[
-            np.where(height[a] < height[b], a, b)[(sign[a] != sign[b]) & (apart <= np.maximum(reach[a], reach[b]))]
-        ] = True
+        are_one = (apart <= claim[a] + claim[b]) & (channel[a] != channel[b]) & (sign[a] == sign[b])
+        links.append(np.array([a, b])[:, are_one])
+        has_lobe = (sign[a] != sign[b]) & (apart <= np.maximum(reach[a], reach[b]))
+        is_lobe[np.where(height[a] < height[b], a, b)[has_lobe]] = True
     pairs = np.hstack(links)
-    groups = csgraph.connected_components(coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(time),) * 2), False)[
-        1
-    ]
+    graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(time), len(time)))
+    groups = csgraph.connected_components(graph, directed=False)[1]
     by_height = np.argsort(-height, kind="stable")
     highest = np.sort(by_height[np.unique(groups[by_height], return_index=True)[1]])
     # A site that mostly hears its neighbours' spikes has few of its own, so its doubtful lone peaks are noise.

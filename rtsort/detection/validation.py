@@ -38,9 +38,8 @@ def _heights(signal: Array, signs: tuple[int, ...]) -> Array:
 def wagenaar(signal: Array, crossings: Array, signs: tuple[int, ...], windows: Windows, alone: bool = True) -> Array:
     """A crossing that is the highest peak of its window. If `alone`, it must be twice any other peak of its sign."""
     heights, centres = _heights(signal, signs), list[int]()
-    for at in crossings[
-        (heights[crossings] >= heights[crossings - 1]) & (heights[crossings] >= np.append(heights, 0)[crossings + 1])
-    ].tolist():
+    is_peak = heights[crossings] >= np.maximum(heights[crossings - 1], np.append(heights, 0)[crossings + 1])
+    for at in crossings[is_peak].tolist():
         around = slice(max(0, at - windows.spike), at + windows.spike + 1)
         if heights[at] < heights[around].max() or (centres and at - centres[-1] <= windows.refractory):
             continue

@@ -157,14 +157,13 @@ def build_subtractive(model: Model, white: list[Array], timing: Timing) -> Subtr
     above_noise = (np.sqrt(2 * cost) - FIRING_MARGIN_SIGMA) * np.sqrt(filter_energy)
     threshold = np.where(filter_energy > 0, np.maximum(above_noise, SMALLEST_FIRING_SIZE * filter_energy), np.inf)
     overlap = spatial_overlap([unit.sites for unit in units], white, model.probe.n_channels)
+    priors = [(s.usual, s.usual_sd**-2, s.in_burst, s.in_burst_sd**-2) for s in sizes]
     return Subtractive(
         pack_filters(filter_sites, filter_taps, timing.filter_taps),
         threshold.astype(np.float32),
         pack_filters(fit_sites, fit_taps, timing.fit_taps),
         energy,
-        np.array([(s.usual, s.usual_sd**-2, s.in_burst, s.in_burst_sd**-2) for s in sizes], np.float32).reshape(
-            -1, 2, 2
-        ),
+        np.array(priors, np.float32).reshape(-1, 2, 2),
         cost.astype(np.float32),
         np.array([s.smallest for s in sizes], np.float32),
         _lists((overlap > RIVAL_OVERLAP) | np.eye(len(units), dtype=bool)),

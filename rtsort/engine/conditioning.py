@@ -112,25 +112,19 @@ def _band_pass(conditioner: Conditioner, raw: Array, row: int, t: int, limit: fl
     high = extreme = stuck = absent = lost = size = zeros()
     common_power = single(conditioner.status[_COMMON_POWER])
     for c in range(0, n_channels, WIDTH):
-        real, scale, x = (
-            first_lanes(n_channels - c),
-            load(conditioner.inverse_sigma, 0, c),
-            load_some(raw, row, c, n_channels - c),
-        )
+        real, scale = first_lanes(n_channels - c), load(conditioner.inverse_sigma, 0, c)
+        x = load_some(raw, row, c, n_channels - c)
         finite = (abs(x) < ABSURD) * real
         was_missing, x = load(state, _MISSING, c), only_where(x, finite)
         running = finite * (1 - was_missing)
         x_1 = load(state, _RAW_1, c)
         # Differences come first, so that an offset or a field potential costs no precision.
         change, last_change = only_where(x - x_1, running), only_where(x_1 - load(state, _RAW_2, c), running)
-        high_1, high_2, low_1 = load(state, _HIGH_1, c), load(state, _HIGH_2, c), load(state, _LOW_1, c)
+        high_1, high_2 = load(state, _HIGH_1, c), load(state, _HIGH_2, c)
+        low_1, low_2 = load(state, _LOW_1, c), load(state, _LOW_2, c)
         y = sections[0, 0] * (change - last_change) - sections[0, 3] * high_1 - sections[0, 4] * high_2
         y = only_where(y, (abs(y) + abs(high_1) > UNDERFLOW) * running)
-        z = (
-            sections[1, 0] * (y + 2 * high_1 + high_2)
-            - sections[1, 3] * low_1
-            - sections[1, 4] * load(state, _LOW_2, c)
-        )
+        z = sections[1, 0] * (y + 2 * high_1 + high_2) - sections[1, 3] * low_1 - sections[1, 4] * low_2
         z = only_where(z, (abs(z) > UNDERFLOW) * running)
         store(state, _RAW_2, c, only_where(x_1, running) + only_where(x, 1 - running))
         store(state, _RAW_1, c, x)
@@ -196,13 +190,8 @@ def _common_average(passed: Array, inverse_sigma: Array, t: int) -> float:
 @step
 def condition(conditioner: Conditioner, raw: Array, out: Array, blank: Array, at: int) -> bool:
     """Write `raw` (n, n_channels) to `out[:, at:]`, and its blanking to `blank[at:]`. True if any is blanked."""
-    state, status, passed, n_channels, any_blank = (
-        conditioner.state,
-        conditioner.status,
-        conditioner.passed,
-        raw.shape[1],
-        False,
-    )
+    state, status, passed = conditioner.state, conditioner.status, conditioner.passed
+    n_channels, any_blank = raw.shape[1], False
     for first in range(0, len(raw), _BATCH):
         n = min(_BATCH, len(raw) - first)
         for t in range(n):

@@ -107,11 +107,8 @@ class Engine:
 
     def match(self, signal: Array, blank: Array) -> Found:
         """Sort a signal of any length that is already conditioned."""
-        parts, signal, blank = (
-            [self._take(0)],
-            np.ascontiguousarray(signal, np.float32),
-            np.ascontiguousarray(blank, np.uint8),
-        )
+        signal, blank = np.ascontiguousarray(signal, np.float32), np.ascontiguousarray(blank, np.uint8)
+        parts = [self._take(0)]
         for at in range(0, len(blank), LONGEST_BLOCK):
             count = min(LONGEST_BLOCK, len(blank) - at)
             parts.append(self._take(self._advance(self._no_raw, signal, blank, at, count)[0]))

@@ -113,12 +113,8 @@ def admit(stream: Stream, bank: Bank, timing: Timing, signal: Array, at: int, n:
         for t in range(0, n, WIDTH):
             left = load(wave, c, due + t) - load(stream.wave_explained, c, due + t)
             loud = loud + (abs(left) * bank.inverse_sigma[c] > UNSORTED_SIGMA)
-            store(
-                stream.residual,
-                c,
-                column + t,
-                load(stream.white, c, column + t) - load(stream.white_explained, c, column + t),
-            )
+            residual = load(stream.white, c, column + t) - load(stream.white_explained, c, column + t)
+            store(stream.residual, c, column + t, residual)
         stream.loud[c] = any_positive(loud)
         any_loud |= stream.loud[c]
     return any_loud

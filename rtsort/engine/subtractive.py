@@ -12,10 +12,11 @@ import numpy as np
 from rtsort.arrays import Array
 from rtsort.engine.bank import Bank, Subtractive
 from rtsort.engine.conditioning import Conditioner, condition
+from rtsort.engine.credibility import credible_size
 from rtsort.engine.fir import LONG_RUN, apply_filter
 from rtsort.engine.jit import inlined, intp, kernel, step
 from rtsort.engine.lanes import WIDTH, any_positive, first_lanes, load, new_flags, next_set, zeros
-from rtsort.engine.pursuit import PENALTY, PLACE, SIZE, UNIT, Workspace, explain, n_active, under_spike
+from rtsort.engine.pursuit import PLACE, SIZE, UNIT, Workspace, explain, n_active
 from rtsort.engine.stream import (
     LAST_BLANK,
     N_FOUND,
@@ -29,26 +30,11 @@ from rtsort.engine.stream import (
     report,
     report_unsorted,
     subtract,
-    unrest,
 )
 from rtsort.engine.timing import Timing
 
 PLAIN_MARGIN = 15.0
 """A lone spike with this lead in log posterior is accepted at the first look."""
-TEMPLATE_ERROR = 0.004
-"""Error of a subtracted template, as a share of its power. A spike on top of it must stand out from that too."""
-USUAL_MISFIT = 2.0
-"""Residual power under a spike, in noise variances, that chance explains."""
-MISFIT_WEIGHT = 1.0
-"""Residual power beyond that raises the evidence a spike needs, as more noise would."""
-UNREST_DOUBT = 5.0
-"""Likewise for a disturbance just before the spike, which is seldom as harmless as noise of that power."""
-WORST_MISFIT = 0.3
-"""A template that leaves more than this share of its own power behind belongs to another neuron."""
-ODD_SIZE, ODD_UNREST, WORST_ODD_MISFIT = 0.38, 4.0, 0.03
-"""A match this far from the unit's usual size, or right after a disturbance this large, has to fit much better."""
-SHRUNKEN_SIZE, SHRUNKEN_COMPANY, SHRUNKEN_IN_UNREST = 0.6, 0.3, 0.75
-"""A match this small has to stand alone. Otherwise it is more likely what a neighbour or an artefact left."""
 
 
 class Watch(NamedTuple):
@@ -86,36 +72,6 @@ def _set_alert(stream: Stream, tables: Subtractive, watch: Watch, u: int, first:
 
 
 @step
-def _credible_size(stream: Stream, bank: Bank, tables: Subtractive, timing: Timing, work: Workspace, column: int,
-                   k: int, n_spikes: int) -> float:  # fmt: skip
-    """The measured size of spike `k` of the fit, or 0 if misfit and its neighbours' errors could account for it."""
-    spike = work.best[k]
-    u, place, size = int(spike[UNIT]), int(spike[PLACE] + 0.5), spike[SIZE]
-    misfit = max(0.0, under_spike(work, tables, timing, work.window, intp(0), spike) - USUAL_MISFIT)
-    own, others, fit = 0.0, under_spike(work, tables, timing, stream.white_explained, column, spike), tables.fit
-    n, energy, match = min(timing.fit_taps, timing.n_seen - place), np.float64(tables.energy[u, place]), 0.0
-    for row in range(fit.start[u], fit.start[u + 1]):
-        taps, left = fit.taps[row], work.window[fit.site[row], place:]
-        before = stream.residual[fit.site[row], column + place :]
-        for t in range(n):
-            power = taps[t] * taps[t]
-            own += power * power * size * size / energy
-            match += taps[t] * left[t]
-            if n_spikes > 1:
-                others += power * (before[t] - left[t] - size * taps[t]) ** 2 / energy
-    gain = size * (match + size * energy / 2)
-    noisier = unrest(stream, bank, timing, intp(fit.site[fit.start[u]]), column + timing.fit_before + place)
-    doubt = 1 + UNREST_DOUBT * (noisier - 1) ** 2 + TEMPLATE_ERROR * others + MISFIT_WEIGHT * misfit
-    measured = size + match / energy
-    if (measured < SHRUNKEN_SIZE and others > SHRUNKEN_COMPANY * own) or (
-        measured < SHRUNKEN_IN_UNREST and noisier > 1
-    ):
-        return 0.0
-    worst = WORST_MISFIT if abs(size - 1) < ODD_SIZE and noisier < ODD_UNREST else WORST_ODD_MISFIT
-    return measured if gain > spike[PENALTY] + (doubt - 1) * tables.cost[u] and misfit < worst * own else 0.0
-
-
-@step
 def _decide(stream: Stream, bank: Bank, tables: Subtractive, timing: Timing, watch: Watch, work: Workspace,
             found: Found, u: int, tick: int, n: int) -> None:  # fmt: skip
     """Fit the spikes around unit `u` at sample `tick` of the tile, and accept those that are due."""
@@ -136,7 +92,7 @@ def _decide(stream: Stream, bank: Bank, tables: Subtractive, timing: Timing, wat
             watch.wake_at[unit], watch.alert[unit] = sample + (lead if looked else timing.first_look), True
             quiet_until = min(quiet_until, watch.wake_at[unit])
         elif sample >= now - timing.look_ahead:
-            work.measured[k] = _credible_size(stream, bank, tables, timing, work, column, k, n_spikes)
+            work.measured[k] = credible_size(stream, bank, tables, timing, work, column, k, n_spikes)
     for k in range(tables.rivals.start[u], tables.rivals.start[u + 1]):
         watch.quiet_until[tables.rivals.item[k]] = quiet_until if n_spikes else NEVER
     watch.quiet_until[u] = quiet_until

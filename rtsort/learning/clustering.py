@@ -172,9 +172,8 @@ def dense_groups(white: Array, least_energy: float) -> tuple[list[Array], Array]
     chance = n_dimensions + 3.5 * np.sqrt(2 * n_dimensions)
     energy = np.einsum("nd,nd->n", points, points)
     distances, free, groups = _squared_distances(points), np.ones(len(points), bool), []
-    close = distances < 2 * (n_dimensions + np.sqrt(2 * n_dimensions)) + 2 * SHAPE_TOLERANCE * np.minimum(
-        energy[:, None], energy
-    )
+    by_shape = 2 * SHAPE_TOLERANCE * np.minimum(energy[:, None], energy)
+    close = distances < 2 * (n_dimensions + np.sqrt(2 * n_dimensions)) + by_shape
     seeds = np.ones(len(points), bool)
     while (company := (close & free).sum(axis=1) * (seeds & free)).max() >= SMALLEST_CLUSTER // 2 + 1:
         members = start = close[company.argmax()] & free

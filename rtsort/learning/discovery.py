@@ -49,8 +49,7 @@ class Pools:
             if not due or len(held) < clustering.SMALLEST_CLUSTER:
                 continue
             self._fresh[c] = 0
-            left = held.time > now - OLDEST_S * space.rate_hz
-            held = held[left]
+            held = held[held.time > now - OLDEST_S * space.rate_hz]
             if len(held) < clustering.SMALLEST_CLUSTER:
                 self._stores[c] = Store(held, POOLED_SPIKES)
                 continue

@@ -52,11 +52,8 @@ class Learner:
             if not (self._layout.has_enough or thorough):
                 self._roster.serial += 1
                 return self._publish(stretch.end)
-            self._settle(
-                dataclasses.replace(
-                    self._space, probe=self._layout.probe(ESTIMATED).on_channels(self._space.probe.channels)
-                )
-            )
+            probe = self._layout.probe(ESTIMATED).on_channels(self._space.probe.channels)
+            self._settle(dataclasses.replace(self._space, probe=probe))
             self._layout = None
         roster, space = self._roster, self._space
         harvest = Harvest(stretch, self._spikes_in(stretch), space)

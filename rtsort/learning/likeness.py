@@ -132,12 +132,9 @@ def is_sum(track: Track, others: list[Track], space: Space) -> bool:
     parts = [part for part in parts if track.hidden or not part.hidden]
     if len(parts) < 2:
         return False
-    most_lag, target = space.samples(MOST_LAG_MS + 0.5), track.white
     n_core = len(space.probe.core[track.sites[0]])
-    waves, target = (
-        np.array([on_sites(part.white, part.sites, track.sites[:n_core]) for part in parts]),
-        target[:n_core],
-    )
+    waves = np.array([on_sites(part.white, part.sites, track.sites[:n_core]) for part in parts])
+    most_lag, target = space.samples(MOST_LAG_MS + 0.5), track.white[:n_core]
     energy, own = np.einsum("nst,nst->n", waves, waves), float(np.vdot(target, target))
     gains = 2 * correlations(waves, target, most_lag) - energy[:, None]
     gains[gains.max(axis=1) > SUM_LARGEST_PART * own] = -own  # That is the same neuron, perhaps moved, and no part.
@@ -159,9 +156,8 @@ def is_sum(track: Track, others: list[Track], space: Space) -> bool:
         sizes = np.linalg.lstsq(design, target.ravel(), rcond=None)[0]
         left = target.ravel() - design @ sizes
         noise = 2 * (len(target) + target.shape[1]) / len(track.store.held)
-        if left @ left < SUM_MISFIT * own + min(noise, 0.1 * own) and all(
-            SUM_SIZES[0] < a < SUM_SIZES[1] for a in sizes[:2]
-        ):
+        are_usual = all(SUM_SIZES[0] < size < SUM_SIZES[1] for size in sizes[:2])
+        if are_usual and left @ left < SUM_MISFIT * own + min(noise, 0.1 * own):
             return True
     return False
 

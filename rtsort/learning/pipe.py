@@ -9,6 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from rtsort.limits import ONE_BLAS_THREAD
+
 _CAPACITY = 1 << 18
 """The system copies this much without a pause, during which no other thread gets the core."""
 _SMALL = 1 << 14
@@ -17,11 +19,10 @@ _SMALL = 1 << 14
 
 def spawn_worker() -> "subprocess.Popen[bytes]":
     """It finds the same packages as this process, keeps to one core, and ends when its input closes."""
-    environment = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
-    environment |= {"PYTHONPATH": os.pathsep.join(entry or os.curdir for entry in sys.path), "PYTHONSAFEPATH": "1"}
+    environment = {"PYTHONPATH": os.pathsep.join(entry or os.curdir for entry in sys.path), "PYTHONSAFEPATH": "1"}
     return subprocess.Popen(
         [sys.executable, "-m", "rtsort.learning.worker"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0,
-        pipesize=_CAPACITY, env={**os.environ, **environment},
+        pipesize=_CAPACITY, env={**os.environ, **ONE_BLAS_THREAD, **environment},
     )  # fmt: skip
 
 

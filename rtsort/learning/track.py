@@ -55,8 +55,7 @@ class Track:
     @staticmethod
     def resume(unit: Unit, space: Space, tracking: str) -> "Track":
         waves = np.repeat(unit.template[None], SEED_SPIKES, axis=0)
-        seeds = Snippets(unit.sites, waves, np.full(SEED_SPIKES, -np.inf), np.ones(SEED_SPIKES))
-        seeds.time[:] = -1e6 - np.arange(SEED_SPIKES)
+        seeds = Snippets(unit.sites, waves, -1e6 - np.arange(SEED_SPIKES), np.ones(SEED_SPIKES))
         track = Track(seeds, space, tracking)
         track.id, track.hidden, track.noise_gain = unit.id, unit.hidden, unit.noise_gain
         track.size_log, track.name, track.muted = SizeLog(unit.sizes), unit.name, unit.muted

@@ -39,7 +39,16 @@ class FinishedRun:
         self.model: Model | None = model_file.load_model(path) if (path / model_file.FILE_NAME).is_file() else None
         self.first_sample: int = self.description.get("first_sample", 0)
         self.end_sample: int = self.description.get("end_sample") or int(self.sample.max(initial=self.first_sample)) + 1
+        self.length_s = max(float(self.seconds(self.end_sample)), 1e-3)
         self.units = [self._record(int(label)) for label in np.unique(self.unit[self.unit >= 0])]
+
+    def seconds(self, sample: Any) -> Any:
+        """Since the start of the run."""
+        return (sample - self.first_sample) / self.rate_hz
+
+    def spans_s(self, kind: str) -> list[tuple[float, float]]:
+        """Start and length of each gap, or each artefact."""
+        return [(self.seconds(e["sample"]), e["n_samples"] / self.rate_hz) for e in self.events if e["kind"] == kind]
 
     def _record(self, label: int) -> UnitRecord:
         gain, own = self.description["uv_per_bit"] or 1, [event for event in self.events if event.get("unit") == label]

@@ -29,6 +29,7 @@ ARRAYS = {
     "spike_amplitudes.npy": "amplitude",
 }
 OWN_FILES = (DESCRIPTION, SPIKE_JOURNAL, EVENTS, HISTORY, model_file.FILE_NAME, *ARRAYS)
+HISTORY_INTERVAL_S = 5.0
 _BATCH = 1 << 18
 _DISORDER = 1 << 12
 """No spike in the journal lies further than this many records from its place in time."""

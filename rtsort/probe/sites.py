@@ -75,9 +75,8 @@ class Sites:
         is_schematic = spacing == 0 or CLOSEST_UM / 4 < spacing < CLOSEST_UM
         if is_schematic and np.bincount(shanks).max() <= MAX_BUNDLE:  # As tetrode maps are often written.
             for shank in np.unique(shanks):
-                positions[shanks == shank] = bundle(int((shanks == shank).sum())).positions_um + np.array(
-                    [BUNDLE_PITCH_UM * shank, 0]
-                )
+                own = shanks == shank
+                positions[own] = bundle(int(own.sum())).positions_um + np.array([BUNDLE_PITCH_UM * shank, 0])
             return positions
         self._refuse_repeats(
             rows, [(shank, *position) for shank, position in zip(shanks, positions, strict=True)], "position"

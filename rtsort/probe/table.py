@@ -159,10 +159,7 @@ def read_wiring(path: Path) -> dict[int, int]:
     for what, values in (("site", sites), ("channel", channels)):
         for k, value in enumerate(values):
             if value >= 0 and values.index(value) != k:
-                lines = (
-                    f"line {table.rows[k][0]} has the same {what}, {value}, as line "
-                    f"{table.rows[values.index(value)][0]}"
-                )
-                raise RtsortError(f"{path}: {lines}. Give each once.")
+                line, first = table.rows[k][0], table.rows[values.index(value)][0]
+                raise RtsortError(f"{path}: line {line} has the same {what}, {value}, as line {first}. Give each once.")
     shift = "channel from 1" in columns
     return {site + (min(sites) == 0): channel - shift for site, channel in zip(sites, channels, strict=True)}

@@ -44,11 +44,8 @@ def _recognise(path: Path) -> tuple[str, str, dict[str, Any]] | None:
         return "Intan", "IntanRawIO", {"filename": _single(path, having(".rhd", ".rhs"), "Intan")}
     if having(".ncs"):
         names = [file.name for file in having(".ncs")]
-        return (
-            "Neuralynx",
-            "NeuralynxRawIO",
-            {"dirname": folder, "include_filenames": names, "gap_tolerance_ms": GAP_TOLERANCE_MS},
-        )
+        arguments = {"dirname": folder, "include_filenames": names, "gap_tolerance_ms": GAP_TOLERANCE_MS}
+        return "Neuralynx", "NeuralynxRawIO", arguments
     if having(".continuous"):
         return "Open Ephys", "OpenEphysRawIO", {"dirname": folder}
     nsx = [file for file in (folder.iterdir() if having(".nev") else files) if _NSX.fullmatch(file.suffix.lower())]
@@ -59,14 +56,12 @@ def _recognise(path: Path) -> tuple[str, str, dict[str, Any]] | None:
         numbers = [int(file.suffix[-1]) for file in nsx if file.with_suffix("") in stems]
         options = {"nsx_to_load": numbers, "load_nev": False, "gap_tolerance_ms": GAP_TOLERANCE_MS}
         return "Blackrock", "BlackrockRawIO", {"filename": str(_single(path, stems, "Blackrock")), **options}
-    if (
-        path.name == "continuous.dat"
-        and (path.resolve().parents[2:3] or [folder])[0].joinpath("structure.oebin").is_file()
-    ):
-        return "Open Ephys", "OpenEphysBinaryRawIO", {"dirname": path.resolve().parents[2]}
-    if having(".oebin") or (
-        path.is_dir() and any(any(path.glob(f"{depth}structure.oebin")) for depth in _BINARY_DEPTHS)
-    ):
+    if path.name == "continuous.dat":
+        recording = path.resolve().parent.parent.parent
+        if (recording / "structure.oebin").is_file():
+            return "Open Ephys", "OpenEphysBinaryRawIO", {"dirname": recording}
+    holds_binary = path.is_dir() and any(any(path.glob(f"{depth}structure.oebin")) for depth in _BINARY_DEPTHS)
+    if having(".oebin") or holds_binary:
         return "Open Ephys", "OpenEphysBinaryRawIO", {"dirname": folder.resolve()}
     return None
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from rtsort.config import Input
 from rtsort.errors import RtsortError
 from rtsort.files import read_text
-from rtsort.limits import check_channels, check_rate
+from rtsort.limits import RATE_TOLERANCE, check_channels, check_rate
 from rtsort.probe.builtin import poly2
 from rtsort.probe.files import load_probe
 from rtsort.sources import frames, neo_files, plain_files, spikeglx, tdt
@@ -59,7 +59,7 @@ def open_recording(name: str, options: Input) -> Recording:
 def check_agrees(info: StreamInfo, options: Input) -> None:
     """A source that describes itself is believed, but an option that contradicts it is not ignored."""
     for flag, given, actual in (("rate", options.rate, info.rate_hz), ("channels", options.channels, info.n_channels)):
-        if given is not None and abs(given - actual) > 1e-6 * actual:
+        if given is not None and abs(given - actual) > RATE_TOLERANCE * actual:
             raise RtsortError(f"--{flag} is {given:.10g}, but {info.name} says {actual:.10g}. Leave --{flag} out.")
 
 

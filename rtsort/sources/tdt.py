@@ -155,11 +155,8 @@ def _sev_streams(files: list[Path]) -> list[Stream]:
 
 def _sev_runs(folder: Path, store: str, hour: int, count: int, start: int) -> list[tuple[int, int, int]]:
     """(first sample, place in the file, count) of each stretch without a gap. Logs count samples from 1."""
-    logs = [
-        p
-        for p in folder.glob("*_log.txt")
-        if re.search(rf"(^|_){re.escape(store)}{f'-{hour}h' * bool(hour)}_log", p.name)
-    ]
+    name = re.escape(f"{store}-{hour}h" if hour else store)
+    logs = [log for log in folder.glob("*_log.txt") if re.search(rf"(^|_){name}_log", log.name)]
     text = read_text(logs[0], "SEV log") if logs else ""
     began = re.search(r"recording started at sample: (\d+)", text)
     logged = int(began[1]) if began else start + 1
@@ -193,9 +190,7 @@ def _open_sev(
         for files, sample, place, count in pieces:
             for done in range(0, count, length):
                 offset = _SEV_HEADER.size + (place + done) * dtype.itemsize
-                yield (
-                    sample + done,
-                    np.array([np.fromfile(f, dtype, min(length, count - done), offset=offset) for f in files]).T,
-                )
+                rows = [np.fromfile(file, dtype, min(length, count - done), offset=offset) for file in files]
+                yield sample + done, np.array(rows).T
 
     return Recording(_info(folder, store, rate_hz, channels, dtype), sum(piece[3] for piece in pieces), blocks)

@@ -7,6 +7,12 @@ from rich.table import Table
 from rtsort.detection.counting import POORLY_SEPARATED, WELL_SEPARATED
 
 
+def _separation(z: float | None) -> str:
+    if z is None:
+        return ""
+    return f"{z:.1f} {'good' if z > WELL_SEPARATED else 'poor' if z < POORLY_SEPARATED else 'fair'}"
+
+
 def survey_table(entry: dict[str, Any]) -> Table:
     title = (
         f"{entry['time_s']:.0f} s: {entry['advice'].upper()}, with an isolated unit on {entry['n_stay']} of "
@@ -16,22 +22,10 @@ def survey_table(entry: dict[str, Any]) -> Table:
     for heading in ("channel", "spikes", "1 unit", "2 units", "3 units", "separation", "isolation", "advice"):
         table.add_column(heading, justify="right")
     for site in entry["sites"]:
-        z = site["separation"]
-        band = (
-            ""
-            if z is None
-            else f"{z:.1f} {'good' if z > WELL_SEPARATED else 'poor' if z < POORLY_SEPARATED else 'fair'}"
-        )
+        shares = [f"{share:.0%}" for share in site["probabilities"]]
         figures = (
-            [*(f"{p:.0%}" for p in site["probabilities"]), band, f"{site['isolation']:.1f}"]
-            if site["n_units"]
-            else [""] * 5
+            [*shares, _separation(site["separation"]), f"{site['isolation']:.1f}"] if site["n_units"] else [""] * 5
         )
-        table.add_row(
-            str(site["channel"]),
-            str(site["n_spikes"]),
-            *figures,
-            site["advice"],
-            style="green" * (site["advice"] == "stay"),
-        )
+        style = "green" if site["advice"] == "stay" else ""
+        table.add_row(str(site["channel"]), str(site["n_spikes"]), *figures, site["advice"], style=style)
     return table

@@ -66,10 +66,8 @@ def _unit_table(view: DaemonView, units: list[dict[str, Any]], prefix: str, widt
     table.add_column("quality", no_wrap=True)
     table.add_column("name" if name_width else "", no_wrap=True, max_width=name_width or 1)
     for unit in units:
-        history, verdict = (
-            view.rates_hz.get(unit["id"]) or [0.0],
-            "muted" if unit["muted"] else unit["quality"]["verdict"],
-        )
+        history = view.rates_hz.get(unit["id"]) or [0.0]
+        verdict = "muted" if unit["muted"] else unit["quality"]["verdict"]
         colour = unit_colour(unit["id"])
         table.add_row(
             Text(f"{prefix}{unit['id']}", f"bold {colour}"), str(unit["channel"]), f"{unit['position_um'][1]:.0f}",

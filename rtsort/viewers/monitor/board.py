@@ -20,6 +20,25 @@ INTERVAL_BIN_MS, INTERVAL_BINS = 1.0, 50
 TREND_POINTS = 240
 
 
+def _listed_unit(unit: dict[str, Any]) -> dict[str, Any]:
+    listed = {key: unit[key] for key in ("id", "name", "muted", "channel", "position_um")}
+    return listed | {
+        "colour": unit_colour(unit["id"]),
+        "verdict": unit["quality"]["verdict"],
+        "sites": unit["sites"][:4],
+    }
+
+
+def _listed_event(event: dict[str, Any]) -> dict[str, Any]:
+    listed = {key: event[key] for key in ("heard", "message")}
+    return listed | {"trouble": event["kind"] in TROUBLE, "count": event.get("count", 1)}
+
+
+def _by_site(waveform: dict[str, Any]) -> dict[int, list[float]]:
+    rows = np.frombuffer(waveform["values"], "<f4").reshape(len(waveform["sites"]), -1)
+    return dict(zip(waveform["sites"], rows.tolist(), strict=True))
+
+
 class UnitLog:
     def __init__(self) -> None:
         self.intervals, self.last_spike = [0] * INTERVAL_BINS, -np.inf
@@ -72,12 +91,11 @@ class Board(DaemonView):
             for waveform in body.pop("waveforms"):
                 if waveform["unit"] in self.logs:
                     self.logs[waveform["unit"]].waveforms.append(waveform)
-            self._traces, self._n_traces = (
-                body | {"values": base64.b64encode(body["values"]).decode()},
-                self._n_traces + 1,
-            )
+            self._traces = body | {"values": base64.b64encode(body["values"]).decode()}
+            self._n_traces += 1
         elif message.topic == "event":
-            body["heard"], self._n_events = time.time(), self._n_events + 1
+            body["heard"] = time.time()
+            self._n_events += 1
         else:
             self._n_statuses += 1
 
@@ -94,16 +112,7 @@ class Board(DaemonView):
             "lost": self.n_lost, "spikes": recent,
         }  # fmt: skip
         if seen.get("units") != counts["units"]:
-            listed = [
-                {key: unit[key] for key in ("id", "name", "muted", "channel", "position_um")} for unit in self.units
-            ]
-            for entry, unit in zip(listed, self.units, strict=True):
-                entry |= {
-                    "colour": unit_colour(unit["id"]),
-                    "verdict": unit["quality"]["verdict"],
-                    "sites": unit["sites"][:4],
-                }
-            news |= {"units": listed, "probe": self.description.get("probe")}
+            news |= {"units": [_listed_unit(unit) for unit in self.units], "probe": self.description.get("probe")}
             news["amplitude_unit"] = "µV" if self.description.get("amplitude_unit") == "uV" else "input units"
         if seen.get("status") != counts["status"]:
             news |= {"status": self.status, "detail": self._detail(selected)}
@@ -112,15 +121,7 @@ class Board(DaemonView):
         if seen.get("traces") != counts["traces"]:
             news["traces"] = self._traces
         if seen.get("events") != counts["events"]:
-            news["events"] = [
-                {
-                    "heard": event["heard"],
-                    "message": event["message"],
-                    "trouble": event["kind"] in TROUBLE,
-                    "count": event.get("count", 1),
-                }
-                for event in self.events
-            ]
+            news["events"] = [_listed_event(event) for event in self.events]
         return news
 
     def _detail(self, selected: int | None) -> dict[str, Any] | None:
@@ -128,16 +129,7 @@ class Board(DaemonView):
         if not unit:
             return None
         log = self.logs[unit["id"]]
-        waveforms = [
-            dict(
-                zip(
-                    wave["sites"],
-                    np.frombuffer(wave["values"], "<f4").reshape(len(wave["sites"]), -1).tolist(),
-                    strict=True,
-                )
-            )
-            for wave in log.waveforms
-        ]
+        waveforms = [_by_site(waveform) for waveform in log.waveforms]
         return unit | {
             "waveforms": waveforms, "intervals": log.intervals, "trend": log.trend,
             "sample_ms": 1000 / self.description["rate_hz"], "peak_index": self.description["template_peak_index"],

@@ -16,11 +16,9 @@ def _samples(view: DaemonView) -> Iterator[tuple[str, dict[str, object], float]]
     if not is_up:
         return
     yield from ((f"{name}_total", {}, count) for name, count in status["counters"].items() if name.isidentifier())
-    yield from (
-        ("load", {}, status["load"]),
-        ("lag_seconds", {}, status["lag_ms"] / 1000),
-        ("units", {}, len(status["unit_ids"])),
-    )
+    yield "load", {}, status["load"]
+    yield "lag_seconds", {}, status["lag_ms"] / 1000
+    yield "units", {}, len(status["unit_ids"])
     if view.is_live:
         for unit, rate_hz in zip(
             [*status["unit_ids"], -1], [*status["rates_hz"], status["unsorted_rate_hz"]], strict=True

@@ -160,7 +160,7 @@ class _Handler(BaseHTTPRequestHandler):
             except RtsortError as error:
                 self._refuse(HTTPStatus.CONFLICT, str(error))
             else:
-                self._send(
-                    HTTPStatus.OK,
-                    *((reply["model"], "application/zip") if "model" in reply else (json.dumps(reply).encode(),)),
-                )
+                if "model" in reply:
+                    self._send(HTTPStatus.OK, reply["model"], "application/zip")
+                else:
+                    self._send(HTTPStatus.OK, json.dumps(reply).encode())

@@ -1,0 +1,89 @@
+"""The figures of the report."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rtsort.model import template_span
+from rtsort.outputs.finished_run import FinishedRun, UnitRecord
+from rtsort.outputs.run_folder import HISTORY, read_lines
+from rtsort.viewers.colours import UNSORTED_COLOUR, unit_colour
+
+TIME_BINS, MOST_POINTS, SITES = 150, 3000, 6
+_INK, _RED, _AMBER = "#1c232c", "#e5484d", "#e9a23b"
+
+
+def over_time(run: FinishedRun) -> Figure:
+    figure, history = Figure((12, 8), layout="constrained"), list(read_lines(run.path / HISTORY))
+    drift, rates, latency = figure.subplots(3, sharex=True, height_ratios=(3, 2, 1.6))
+    _draw_drift(drift, run, history)
+    _draw_rates(rates, run)
+    _draw_latency(latency, run, [entry for entry in history if entry.get("latency_ms")])
+    latency.set(xlabel="Time (s)", xlim=(0, 1.02 * run.length_s))
+    return figure
+
+
+def _draw_drift(axes: Axes, run: FinishedRun, history: list[dict[str, Any]]) -> None:
+    tracks = defaultdict(list)
+    for entry in history:
+        for unit, (_, y_um) in zip(entry["unit_ids"], entry["positions_um"], strict=True):
+            tracks[unit].append((run.seconds(entry["sample"]), y_um))
+    for unit, points in tracks.items():
+        axes.plot(*np.transpose(points), color=unit_colour(unit), marker="." * (len(points) == 1))
+        axes.annotate(f" {unit}", points[-1], fontsize=7, va="center", color=unit_colour(unit))
+    axes.set(ylabel="Position along the probe (µm)")
+
+
+def _draw_rates(axes: Axes, run: FinishedRun) -> None:
+    edges = np.linspace(0, run.length_s, min(TIME_BINS, int(run.length_s) + 1) + 1)
+    for name, colour, chosen in (("sorted", _INK, run.unit >= 0), ("unsorted", UNSORTED_COLOUR, run.unit < 0)):
+        counts = np.histogram(run.seconds(run.sample[chosen]), edges)[0]
+        axes.stairs(counts / edges[1], edges, color=colour, label=name, baseline=None)
+    whole_height, thinnest_s = axes.get_xaxis_transform(), run.length_s / 1000
+    for kind, colour in (("gap", _RED), ("artefact", _AMBER)):
+        if spans := [(start_s, max(length_s, thinnest_s)) for start_s, length_s in run.spans_s(kind)]:
+            axes.broken_barh(spans, (0, 1), transform=whole_height, color=colour, alpha=0.4, label=kind, linewidth=0)
+    axes.set(ylabel="Spikes per second", ylim=(0, 1.25 * axes.get_ylim()[1]))
+    axes.legend(ncols=4, frameon=False, loc="upper right")
+
+
+def _draw_latency(axes: Axes, run: FinishedRun, timed: list[dict[str, Any]]) -> None:
+    if timed:
+        time_s = [run.seconds(entry["sample"]) for entry in timed]
+        for level, name in (("p50", "median"), ("p99", "99th percentile")):
+            axes.plot(time_s, [entry["latency_ms"]["total"][level] for entry in timed], ".-", label=name)
+        axes.legend(ncols=2, frameon=False)
+    else:
+        axes.text(0.5, 0.5, "Latency is only measured in live runs.", ha="center", transform=axes.transAxes)
+        axes.set_yticks([])
+    axes.set(ylabel="Latency (ms)", ylim=(0, None))
+
+
+def unit_card(run: FinishedRun, unit: UnitRecord) -> Figure:
+    figure, colour, own = Figure((12, 2.1)), unit_colour(unit.id), run.unit == unit.id
+    margins = {"left": 0.06, "right": 0.99, "bottom": 0.23, "top": 0.95, "wspace": 0.33}
+    wave, intervals, sizes, rate = figure.subplots(1, 4, gridspec_kw=margins)
+    time_s, scale = run.seconds(run.sample[own]), "µV" if run.description["uv_per_bit"] else "input units"
+
+    for k, (channel, row) in enumerate(zip(unit.channels[:SITES], unit.template, strict=False)):
+        time_ms = 1000 * (np.arange(len(row)) - template_span(run.rate_hz)[0]) / run.rate_hz
+        wave.plot(time_ms, row, color=colour, alpha=0.8**k, linewidth=1 if k else 2, label=f"ch {channel}")
+    if unit.channels:
+        wave.legend(fontsize=6, frameon=False, ncols=2, loc="lower right")
+    wave.set(xlabel="Time (ms)", ylabel=f"Template ({scale})")
+
+    intervals.stairs(*np.histogram(1000 * np.diff(time_s), np.arange(51)), fill=True, color=colour)
+    intervals.axvline(2, color=_RED, linewidth=0.8)
+    intervals.set(xlabel="Interval (ms)", ylabel="Count")
+
+    stride = 1 + len(time_s) // MOST_POINTS
+    sizes.plot(time_s[::stride], np.abs(run.amplitude[own][::stride]), ".", color=colour, markersize=2)
+    sizes.set(xlabel="Time (s)", ylabel=f"Peak ({scale})", ylim=(0, 1.15 * sizes.get_ylim()[1]), xlim=(0, run.length_s))
+
+    counts, edges = np.histogram(time_s, min(40, int(run.length_s) + 1), (0, run.length_s))
+    rate.stairs(counts / edges[1], edges, color=colour)
+    rate.set(xlabel="Time (s)", ylabel="Rate (Hz)")
+    return figure
