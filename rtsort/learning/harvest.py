@@ -21,8 +21,6 @@ POOR_FIT, POOR_FIT_SHARE = 2.0, 0.02
 """A fit is poor if it leaves this many noise variances, plus this share of the template's power."""
 FIT_SITES = 3
 OVERSIZE = 1.6
-SHRUNKEN_SIZE, TOGETHER_MS = 0.7, 0.3
-"""Two shrunken spikes at one time and place are more likely one spike of a unit that is not yet known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +76,6 @@ class _Batch:
             company[first + ahead] = np.maximum(company[first + ahead], energy[first])
         return np.asarray(company / np.maximum(energy, 1e-9))
 
-    def are_halves(self, space: Space) -> Array:
-        is_pair = (
-            (np.diff(self.column) < space.samples(TOGETHER_MS))
-            & (self.edition.overlap[self.which[:-1], self.which[1:]] > CROWDED_OVERLAP)
-            & (self.size[:-1] + self.size[1:] < 2 * SHRUNKEN_SIZE)
-        )
-        return np.asarray(np.append(is_pair, False) | np.append(False, is_pair))
-
     def fits_poorly(self, residual: Array, inside: Array, space: Space) -> Array:
         units, telling = self.edition.units, space.telling
         sites = np.array([np.resize(unit.sites, FIT_SITES) for unit in units])
@@ -126,7 +116,6 @@ class Harvest:
         for batch in self._batches:
             inside, company = usable(batch.column, self._stretch.blank, space), batch.company(space)
             doubtful = batch.fits_poorly(signal, inside, space) | ~batch.taken | (batch.size > OVERSIZE)
-            doubtful |= batch.are_halves(space)
             # The smaller of two spikes stays in the larger one's snippet. Were it only what that template lacks,
             # subtracting it would keep the template wrong for good.
             batch.add_to(signal, company > 1, 1, space)
