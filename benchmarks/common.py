@@ -9,14 +9,15 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-for _name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
-    os.environ[_name] = "1"
+from rtsort.limits import ONE_BLAS_THREAD
 
-import numpy as np  # noqa: E402
-import psutil  # noqa: E402
-from scipy.optimize import linear_sum_assignment  # noqa: E402
+os.environ.update(ONE_BLAS_THREAD, NUMBA_NUM_THREADS="1")
 
-from tests.support.truth import matched  # noqa: E402
+import numpy as np
+import psutil
+from scipy.optimize import linear_sum_assignment
+
+from tests.support.truth import matched
 
 RESULTS = Path(os.environ.get("RTSORT_RESULTS", Path(__file__).parent / "results"))
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -39,6 +40,11 @@ def report(name, rows):
 def save_figure(figure, name):
     FIGURES.mkdir(parents=True, exist_ok=True)
     figure.savefig(FIGURES / f"{name}.png", dpi=110, bbox_inches="tight")
+
+
+def stolen_s():
+    """CPU time that a virtual machine's host has taken from it so far."""
+    return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
 def load_truth(folder):

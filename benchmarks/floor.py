@@ -18,12 +18,8 @@ if __name__ == "__main__":
     publisher.bind(endpoint)
     inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", name, timeout=20)[0], max_buflen=2, recover=False)
     description = inlet.info(5)
-    rate_hz, buffer, newest, seq = (
-        description.nominal_srate(),
-        np.empty((1024, description.channel_count()), "i2"),
-        -1,
-        0,
-    )
+    rate_hz, buffer = description.nominal_srate(), np.empty((1024, description.channel_count()), "i2")
+    newest, seq = -1, 0
     while True:
         stamps = inlet.pull_chunk(0.1, len(buffer), buffer, min_samples=1, as_numpy=True)[1]
         newest, due = newest + len(stamps), []

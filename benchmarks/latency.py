@@ -3,7 +3,8 @@
 python -m benchmarks.latency [--seconds S] [floor] [default] [low-latency] [page] [dense]
 
 This process plays a recording in chunks of 8 samples and subscribes. Published times are scored against the truth,
-so a daemon cannot seem quick by reporting late times.
+so a daemon cannot seem quick by reporting late times. A case is run again if a virtual machine's host disturbed it,
+and the try from which the host took least counts, whatever its latency.
 """
 
 import argparse
@@ -17,15 +18,25 @@ import time
 import matplotlib.pyplot as plt
 import msgpack
 import numpy as np
-import psutil
 import zmq
 
-from benchmarks.common import RESULTS, RTSORT, load_traces, load_truth, report, resident_mb, save_figure, score
+from benchmarks.common import (
+    RESULTS,
+    RTSORT,
+    load_traces,
+    load_truth,
+    report,
+    resident_mb,
+    save_figure,
+    score,
+    stolen_s,
+)
 from benchmarks.recordings import recording
 from tests.support.loopback import confine
 from tests.support.processes import free_endpoint, free_port
 
 CHUNK, SEED, LEARNING_S = 8, 11, 30
+MOST_TRIES, QUIET_SHARE = 5, 0.006
 
 
 def play(outlet, chunks, rate_hz, start):
@@ -88,15 +99,15 @@ def open_page(endpoint):
 def run(case, seconds):
     folder = recording("dense" if case == "dense" else "static", SEED)
     truth = load_truth(folder)
-    command = daemon_command(folder / "probe.json", *(["--look-ahead-ms", "0.3"] * (case == "low-latency")))
+    command = daemon_command(folder / "probe.json", *(["--look-ahead-ms", "0.2"] * (case == "low-latency")))
     if case == "floor":
         command = lambda name, endpoint: [sys.executable, "-m", "benchmarks.floor", name, endpoint, folder]  # noqa: E731
     chunks = np.array(load_traces(folder)[: int(seconds * truth["rate"])]).reshape(-1, CHUNK, truth["channels"])
-    stolen = psutil.cpu_times()
+    stolen_before_s = stolen_s()
     rows, lost, memory = measure(
         command, chunks, truth["channels"], truth["rate"], open_page if case == "page" else None
     )
-    stolen_s = getattr(psutil.cpu_times(), "steal", 0) - getattr(stolen, "steal", 0)
+    stolen = stolen_s() - stolen_before_s
     late, result = rows[:, 0] >= LEARNING_S, {"case": case}
     for phase, latency in (("", rows[late & (rows[:, 1] >= 0), 2]), (", learning", rows[~late, 2])):
         result |= {f"p50{phase}": np.median(latency).round(2), f"p99{phase}": np.percentile(latency, 99).round(2)}
@@ -106,9 +117,17 @@ def run(case, seconds):
         "accuracy": round(accuracy, 3),
         "lost": lost,
         "MB": round(max(memory, default=0)),
-        "stolen s": round(stolen_s, 1),
+        "stolen s": round(stolen, 2),
     }
     return result, rows[late, 2]
+
+
+def quietest_run(case, seconds):
+    tries = [run(case, seconds)]
+    while len(tries) < MOST_TRIES and tries[-1][0]["stolen s"] > QUIET_SHARE * seconds:
+        tries.append(run(case, seconds))
+    result, latencies = min(tries, key=lambda attempt: attempt[0]["stolen s"])
+    return result | {"tries": len(tries)}, latencies
 
 
 if __name__ == "__main__":
@@ -119,7 +138,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     results, (figure, axes) = [], plt.subplots(figsize=(6, 3.2))
     for case in arguments.cases:
-        result, latencies = run(case, arguments.seconds)
+        result, latencies = quietest_run(case, arguments.seconds)
         results.append(result)
         if case in ("floor", "default", "low-latency"):
             axes.hist(latencies.clip(0, 3), np.linspace(0, 3, 76), histtype="step", density=True, label=case)

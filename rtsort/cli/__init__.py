@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that help and the viewers start at once."""
 
+import atexit
+import gc
 import os
 import sys
 
@@ -7,8 +9,13 @@ from rtsort.cli.app import rtsort
 from rtsort.errors import RtsortError
 from rtsort.limits import ONE_BLAS_THREAD
 
+COLLECT_AFTER_OBJECTS = 20_000
+"""Python's default has it walk numba's modules over and over while they load, for half a second."""
+
 
 def main() -> None:
+    gc.set_threshold(COLLECT_AFTER_OBJECTS)
+    atexit.register(gc.freeze)  # Nor need they be walked on the way out.
     for name, value in ONE_BLAS_THREAD.items():
         os.environ.setdefault(name, value)
 

@@ -9,11 +9,14 @@ logger = logging.getLogger(__name__)
 
 SWITCH_INTERVAL_S = 1e-4
 """How long another Python thread may keep the GIL once this one wants it. The default is fifty times as long."""
+COLLECT_AFTER_OBJECTS = 700
+"""Few, so that each collection is short."""
 
 
 def favour_this_thread(priority: int | None, cpu: int | None) -> None:
     sys.setswitchinterval(SWITCH_INTERVAL_S)
     gc.freeze()  # Otherwise a full collection walks all that numba has imported, for tens of milliseconds.
+    gc.set_threshold(COLLECT_AFTER_OBJECTS)
     if cpu is not None:
         try:
             os.sched_setaffinity(0, {cpu})
