@@ -1,6 +1,6 @@
 """rtsort beside MountainSort5 and Tridesclous2, its accuracy against look-ahead, and its verdicts against the truth.
 
-python -m benchmarks.accuracy [--seed N] [peers] [table] [look-ahead]
+python -m benchmarks.accuracy [--seed N] [table] [look-ahead]
 """
 
 import argparse
@@ -64,13 +64,9 @@ def look_ahead(seed):
         axes.plot(LOOK_AHEADS_MS, values, "o-", label=scenario)
     axes.axvline(0.7, color="grey", linestyle=":", label="default")
     axes.set(xlabel="Look-ahead after the extremum (ms)", ylabel="Accuracy", ylim=(None, 1.005))
-    axes.legend(loc="lower right")
+    axes.legend(loc="center right")
     save_figure(figure, "look-ahead")
     report("look-ahead", rows)
-
-
-def peers(seed):
-    report("peers", [{"recording": s} | {n: peer(n, recording(s, seed)).accuracy for n in PEERS} for s in SCENARIOS])
 
 
 if __name__ == "__main__":
@@ -79,4 +75,4 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=11)
     arguments = parser.parse_args()
     for part in arguments.parts:
-        {"peers": peers, "table": table, "look-ahead": look_ahead}[part](arguments.seed)
+        {"table": table, "look-ahead": look_ahead}[part](arguments.seed)

@@ -27,10 +27,8 @@ N_UNITS, N_CHANNELS, UNIT_HZ = 300, 384, 6
 
 
 def large_model():
-    small, probe = (
-        rtsort.load_model(Path(__file__).parents[1] / "tests/fixtures/version-1/run"),
-        two_columns(N_CHANNELS),
-    )
+    small = rtsort.load_model(Path(__file__).parents[1] / "tests/fixtures/version-1/run")
+    probe = two_columns(N_CHANNELS)
     noise = dataclasses.replace(small.noise, sigma=np.ones(N_CHANNELS), faults=("",) * N_CHANNELS)
     units = [
         dataclasses.replace(small.units[0], id=k, sites=probe.reach[k * N_CHANNELS // N_UNITS][:4])
@@ -41,21 +39,15 @@ def large_model():
 
 def publish(endpoint, stop):
     with contextlib.closing(Publisher(endpoint, "page")) as publisher:
-        reporter, model, rng, epoch = (
-            Reporter(publisher, "300 units"),
-            large_model(),
-            np.random.default_rng(0),
-            time.monotonic(),
-        )
+        reporter, model = Reporter(publisher, "300 units"), large_model()
+        rng, epoch = np.random.default_rng(0), time.monotonic()
         reporter.rendered = Renderer(1.0)(model)
         reporter.summaries = reporter.rendered.summaries
         reporter.stream_fields["rate_hz"], tick = model.rate_hz, 0
         while not stop.wait(0.01):
             tick, count = tick + 1, N_UNITS * UNIT_HZ // 100
-            reporter.next_sample, units = (
-                int((time.monotonic() - epoch) * model.rate_hz),
-                rng.integers(0, N_UNITS, count),
-            )
+            reporter.next_sample = int((time.monotonic() - epoch) * model.rate_hz)
+            units = rng.integers(0, N_UNITS, count)
             spikes = rtsort.Spikes(np.full(count, reporter.next_sample), units, units, np.ones(count))
             reporter.send_spikes(spikes, epoch, model.rate_hz, time.monotonic())
             if tick % 50 == 0:
@@ -66,13 +58,8 @@ def publish(endpoint, stop):
 
 if __name__ == "__main__":
     confine()
-    seconds, endpoint, port, stop, rows = (
-        float((sys.argv[1:] or [120])[0]),
-        free_endpoint(),
-        free_port(),
-        threading.Event(),
-        [],
-    )
+    seconds, rows = float((sys.argv[1:] or [120])[0]), []
+    endpoint, port, stop = free_endpoint(), free_port(), threading.Event()
     threading.Thread(target=publish, args=(endpoint, stop)).start()
     with (
         subprocess.Popen([*RTSORT, "monitor", "--connect", endpoint, "--port", str(port)]) as monitor,

@@ -41,7 +41,8 @@ def run_franke():
     middle.set(xlabel="Overlapping spikes (%)", ylabel="Correct (%)", title="Figure 9: SNRm 1.2")
     right.set(xlabel="SNRm", ylabel="Correct (%)", title="Figure 10: 7% overlaps")
     left.legend()
-    middle.legend()
+    middle.set_ylim(0, 102)
+    middle.legend(loc="lower left")
     save_figure(figure, "franke")
     report("franke-curves", rows)
 
