@@ -1,6 +1,6 @@
 """Hours of drifting signal, with sample indices that pass 2**31 on the way.
 
-python -m benchmarks.soak unpaced [--hours 4] [--sites 32]
+python -m benchmarks.soak unpaced [--hours 4] [--sites 4]
 python -m benchmarks.soak live [--minutes 20]
 """
 
@@ -100,7 +100,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kind", choices=["unpaced", "live"])
     parser.add_argument("--hours", type=float, default=4)
-    parser.add_argument("--sites", type=int, default=32)
+    parser.add_argument("--sites", type=int, default=4)
     parser.add_argument("--minutes", type=int, default=20)
     arguments = parser.parse_args()
     RESULTS.mkdir(parents=True, exist_ok=True)

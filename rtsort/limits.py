@@ -38,11 +38,16 @@ def check_channels(n_channels: int) -> None:
         )
 
 
+def check_kind(name: str, value: object, kind: type, maker: str) -> None:
+    if value is not None and not isinstance(value, kind):
+        raise RtsortError(f"{name} is a {type(value).__name__}, but it should be a {kind.__name__}. Use {maker}.")
+
+
 def check_model_fits(
     model: "Model", rate_hz: float, probe: "Probe", is_given: bool, band_hz: tuple[float, float]
 ) -> None:
     """`is_given`: the probe is the user's, not a default."""
-    cure = "Leave the model out to learn a new one."
+    cure = "To learn a new one, leave the model out, or give --runs a new folder."
     if abs(model.rate_hz / rate_hz - 1) > RATE_TOLERANCE:
         raise RtsortError(
             f"The model was made at {model.rate_hz:.10g} Hz but the signal is at {rate_hz:.10g} Hz. {cure}"
@@ -56,5 +61,5 @@ def check_model_fits(
         theirs, ours = (f"{low:g} to {high:g} Hz" for low, high in (model.band_hz, band_hz))
         raise RtsortError(
             f"The model was made with a pass band of {theirs}, not {ours}. "
-            "Set high_pass_hz and low_pass_hz to match, or leave the model out."
+            f"Set high_pass_hz and low_pass_hz to match. {cure}"
         )

@@ -20,7 +20,7 @@ from rtsort.learning.layout import PROVISIONAL, LayoutEstimator
 from rtsort.learning.noise import calibrate, fault_events
 from rtsort.learning.runner import BackgroundRunner, InlineRunner, Render
 from rtsort.learning.stretch import Stretch, Update
-from rtsort.limits import check_model_fits, check_rate
+from rtsort.limits import check_kind, check_model_fits, check_rate
 from rtsort.model import Model
 from rtsort.probe.fitting import fit_probe
 from rtsort.probe.geometry import Probe
@@ -49,6 +49,9 @@ class Pipeline:
                  channels: Sequence[int] | None = None, settings: Settings | None = None, model: Model | None = None,
                  first_sample: int = 0, runner: InlineRunner | None = None,
                  render: Render | None = None) -> None:  # fmt: skip
+        check_kind("probe", probe, Probe, "rtsort.load_probe(name_or_file)")
+        check_kind("model", model, Model, "rtsort.load_model(file)")
+        check_kind("settings", settings, Settings, "rtsort.Settings(...)")
         self.rate_hz, self.n_channels, self.settings = float(rate_hz), n_channels, settings or Settings()
         self._band_hz = band.pass_band_hz(self.settings, self.rate_hz)
         check_rate(self.rate_hz)

@@ -138,6 +138,8 @@ def test_a_gap_is_announced_and_later_times_stay_right(tetrode, tetrode_result):
     ("make", "words"),
     [
         (lambda model: rtsort.Sorter(2000, 4), "too slow"),
+        (lambda model: rtsort.sort(np.zeros((9, 4)), 30000, probe="tetrode"), "load_probe"),
+        (lambda model: rtsort.Sorter(30000, 4, model="model.npz"), "load_model"),
         (lambda model: rtsort.Sorter(30000, 0), "1 to 2048"),
         (lambda model: rtsort.Sorter(30000, 4).process(np.zeros((4, 100))), "transpose"),
         (lambda model: rtsort.Sorter(30000, 5, probe=bundle(4)), r"4 channels \(0 to 3\) but the signal has 5"),

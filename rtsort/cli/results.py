@@ -21,7 +21,11 @@ def export(folder: Path, form: str | None, to: Path | None, overwrite: bool) -> 
     from rtsort.outputs.finished_run import FinishedRun
 
     run = FinishedRun(folder)
-    if run.was_recovered:
+    if run.is_going_on:
+        click.echo(
+            f"The run is still going, with {len(run.sample)} spikes so far. Export again, with --overwrite, after it."
+        )
+    elif run.was_recovered:
         click.echo(f"The run did not finish. {len(run.sample)} spikes were recovered into {folder}.")
     if not form and not (run.units and run.model):
         click.echo("It has no sorted units, so there is nothing for Phy.")

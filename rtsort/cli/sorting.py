@@ -113,7 +113,7 @@ def _print_units(outcome: "Outcome") -> None:
     model, counts, counters = outcome.model, outcome.counts, outcome.counters
     units = model.units if model else ()
     table = Table(box=None, header_style="bold")
-    for title in ("unit", "channel", "spikes", "Hz", "peak µV" if outcome.gain else "peak", "SNR", "ISI<2ms"):
+    for title in ("unit", "channel", "spikes", "Hz", "peak µV" if outcome.gain else "raw peak", "SNR", "ISI<2ms"):
         table.add_column(title, justify="right")
     table.add_column("quality")
     for unit in units:

@@ -7,7 +7,6 @@ import click
 
 from rtsort.cli import options
 from rtsort.errors import RtsortError
-from rtsort.wire import DEFAULT_ENDPOINT
 
 _VERBS = {
     "status": ("", "Print the state, figures and units as JSON."),
@@ -26,21 +25,14 @@ _VERBS = {
 @click.command(epilog="\b\n" + "\n".join(f"{f'{verb} {usage}':18}{text}" for verb, (usage, text) in _VERBS.items()))
 @click.argument("verb", metavar="COMMAND", type=click.Choice(list(_VERBS)))
 @click.argument("words", metavar="[ARGUMENTS]", nargs=-1)
-@click.option(
-    "--connect",
-    "endpoint",
-    metavar="ENDPOINT",
-    default=DEFAULT_ENDPOINT,
-    show_default=True,
-    help="The daemon's --bind.",
-)
+@options.connect
 @click.option("--timeout", "timeout_s", type=click.FloatRange(0.1, 3600), metavar="S", default=10.0, show_default=True)
 @click.option("--overwrite", is_flag=True, help="Let save replace FILE.")
 @options.key
 @options.control_key
-def ctl(verb: str, words: tuple[str, ...], endpoint: str, timeout_s: float, overwrite: bool, key: Path | None,
-        control_key: Path | None) -> None:  # fmt: skip
-    """Steer a running daemon."""
+def ctl(verb: str, words: tuple[str, ...], endpoints: tuple[str, ...], timeout_s: float, overwrite: bool,
+        key: Path | None, control_key: Path | None) -> None:  # fmt: skip
+    """Steer a running daemon. Commands without arguments can go to several."""
     from rtsort.client.control import Control
 
     usage = _VERBS[verb][0].split()
@@ -48,10 +40,14 @@ def ctl(verb: str, words: tuple[str, ...], endpoint: str, timeout_s: float, over
         u in ("UNIT", "INTO") and not w.isdecimal() for u, w in zip(usage, words, strict=True)
     ):
         raise RtsortError(f"Write `rtsort ctl {' '.join([verb, *usage])}`, with units as their ids.")
+    if usage and len(endpoints) > 1:
+        raise RtsortError(f"{verb} concerns one daemon, since each has its own units. Give only one --connect.")
     if verb == "save" and Path(words[0]).exists() and not overwrite:
         raise RtsortError(f"{words[0]} already exists. Give another name, or add --overwrite.")
-    result = getattr(Control(endpoint, timeout_s=timeout_s, key=key, control_key=control_key), verb)(*words)
-    click.echo(json.dumps(result, indent=2) if verb == "status" else "Done.")
+    for endpoint in endpoints:
+        result = getattr(Control(endpoint, timeout_s=timeout_s, key=key, control_key=control_key), verb)(*words)
+        done = f"Done at {endpoint}." if len(endpoints) > 1 else "Done."
+        click.echo(json.dumps(result, indent=2) if verb == "status" else done)
 
 
 @click.command()

@@ -4,13 +4,13 @@ import contextlib
 import json
 import os
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import click
 
 from rtsort import clock
+from rtsort.children import spawn
 from rtsort.cli import options, terminal
 from rtsort.errors import RtsortError
 from rtsort.wire import DEFAULT_ENDPOINT
@@ -23,8 +23,12 @@ _PORT = click.option(
 _SECONDS = click.option("--seconds", type=click.FloatRange(0, min_open=True), help="Stop after this long.")
 
 
-def _parse_unit(text: str) -> int | tuple[int, int]:
+def _parse_unit(text: str, n_daemons: int) -> int | tuple[int, int]:
     daemon, colon, unit = text.rpartition(":")
+    if n_daemons > 1 and not colon:
+        raise RtsortError(
+            f"Unit {text} could be on any of the daemons. Write DAEMON:ID, such as 0:{text} for the first."
+        )
     try:
         return (int(daemon), int(unit)) if colon else int(unit)
     except ValueError:
@@ -47,7 +51,7 @@ def listen(endpoints: tuple[str, ...], units: tuple[str, ...], count: int | None
     terminal.start_logging()
     n_columns = 5 + (len(endpoints) > 1)
     line = "\t".join(("{}", "{:.6f}", "{}", "{}", "{:.4g}", "{}")[:n_columns])
-    wanted = [_parse_unit(unit) for unit in units] or None
+    wanted = [_parse_unit(unit, len(endpoints)) for unit in units] or None
     with subscribe(
         endpoints, units=wanted, key=key, on_event=lambda e: terminal.logger.info("%s", e["message"])
     ) as spikes:
@@ -113,8 +117,7 @@ def demo(bind: str | None, port: int | None, out: Path | None, seconds: float | 
     with tempfile.TemporaryFile("w+") as log, contextlib.ExitStack() as stack:
 
         def start(*arguments: object) -> "subprocess.Popen[str]":
-            command = [sys.executable, "-m", "rtsort", *map(str, arguments)]
-            child = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True))
+            child = stack.enter_context(spawn("rtsort", *arguments, stdout=subprocess.PIPE, stderr=log, text=True))
             stack.callback(child.terminate)
             return child
 
@@ -123,7 +126,7 @@ def demo(bind: str | None, port: int | None, out: Path | None, seconds: float | 
             page = start("monitor", "--connect", endpoint, "--port", choice)
             if address := page.stdout and page.stdout.readline().strip():
                 click.echo(address)
-                show_top([endpoint], lambda: should_stop() or daemon.poll() is not None, f"{address}  ")
+                show_top([endpoint], lambda: should_stop() or daemon.poll() is not None, f"{address}  ", awaited=True)
                 break
         stack.close()
         if daemon.wait() > 0 or not address:

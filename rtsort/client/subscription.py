@@ -47,13 +47,16 @@ class Subscription:
                  on_event: Callable[[dict[str, Any]], object] | None, key: Key | None) -> None:  # fmt: skip
         self.n_lost = 0
         """Messages that have gone missing so far."""
-        self._wanted = None if units is None else {unit_key(unit, len(endpoints)) for unit in units}
+        self._wanted = None if units is None else unit_keys(units, len(endpoints))
+        self._unchecked = {daemon for daemon, _ in self._wanted or ()}
         if not callable(on_loss) and on_loss not in ("warn", "raise"):
             raise RtsortError(f"on_loss is {on_loss!r}, but it must be 'warn', 'raise' or a function.")
         self._timeout_s, self._on_loss, self._on_event = timeout_s, on_loss, on_event
         self._ready: deque[Spike] = deque()
         self._runs: dict[int, Any] = {}
         self._feed = Feed(endpoints, ("spikes", "event"), key)
+        for daemon in self._unchecked:
+            self._feed.sockets[daemon].subscribe("units")
         self._close = weakref.finalize(self, self._feed.close)
 
     def get(self, timeout_s: float | None = None) -> Spike | None:
@@ -114,7 +117,9 @@ class Subscription:
                     self._ready.append(Spike(*row, daemon))  # type: ignore[call-arg]
         elif topic == "event":
             self._follow(daemon, body)
-        if n_lost:
+        elif topic == "units" and daemon in self._unchecked:
+            self._check(daemon, body)
+        if n_lost and topic != "units":
             self.n_lost += n_lost
             if callable(self._on_loss):
                 self._on_loss(n_lost)
@@ -122,6 +127,24 @@ class Subscription:
                 raise MessagesLost(n_lost)
             else:
                 logger.warning("%s", MessagesLost(n_lost))
+
+    def _check(self, daemon: int, description: dict[str, Any]) -> None:
+        """Catch up with what happened to the wanted units before this subscription began. Events tell the rest."""
+        if "probe" not in description or self._wanted is None:
+            return  # The daemon has no model yet.
+        self._unchecked.remove(daemon)
+        self._feed.sockets[daemon].unsubscribe("units")
+        muted, merged = {u["id"]: u["muted"] for u in description["units"]}, dict(description.get("merged", ()))
+        for unit in sorted(unit for owner, unit in self._wanted if owner == daemon and unit >= 0):
+            if unit in merged:
+                self._wanted.add((daemon, merged[unit]))
+                logger.warning(
+                    "Unit %d is merged into unit %d. This subscription follows it there.", unit, merged[unit]
+                )
+            elif unit not in muted:
+                logger.warning("%s has no unit %d at present. Waiting for it.", self._feed.endpoints[daemon], unit)
+            if muted.get(merged.get(unit, unit)):
+                logger.warning("Unit %d is muted, so its spikes are not published.", merged.get(unit, unit))
 
     def _follow(self, daemon: int, event: dict[str, Any]) -> None:
         if self._wanted is not None and (daemon, event.get("unit")) in self._wanted:
@@ -134,7 +157,14 @@ class Subscription:
             self._on_event(event | {"daemon": daemon})
 
 
-def unit_key(unit: int | tuple[int, int], n_daemons: int) -> tuple[int, int]:
+def unit_keys(units: Units, n_daemons: int) -> set[tuple[int, int]]:
+    try:
+        return {_unit_key(unit, n_daemons) for unit in units}
+    except (TypeError, ValueError, IndexError) as error:
+        raise RtsortError(f"units is {units!r}, but it should be a list of ids, such as [3].") from error
+
+
+def _unit_key(unit: int | tuple[int, int], n_daemons: int) -> tuple[int, int]:
     if isinstance(unit, tuple):
         if not 0 <= unit[0] < n_daemons:
             raise RtsortError(f"Unit {unit} names daemon {unit[0]}, but the endpoints count from 0 to {n_daemons - 1}.")

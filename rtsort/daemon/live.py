@@ -109,6 +109,9 @@ class Daemon:
         self._pipeline, self._longest_block = pipeline, int(LONGEST_BLOCK_MS * info.rate_hz / 1000)
         reporter.meters.look_ahead_s = pipeline.look_ahead / info.rate_hz
         reporter.pass_on_news(pipeline)
+        if setup.starts_frozen:
+            pipeline.inbox.frozen = True
+            reporter.tell("frozen", "Adaptation is frozen, as it was when the last run broke off.")
         logger.info("Sorting %s: %d channels at %.10g Hz.", info.name, info.n_channels, info.rate_hz)
 
     def _sort_block(self, pipeline: Pipeline) -> None:

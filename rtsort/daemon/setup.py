@@ -12,7 +12,7 @@ from rtsort.config import Config, parse_channels
 from rtsort.errors import RtsortError
 from rtsort.model import Model
 from rtsort.model_file import FILE_NAME, load_model
-from rtsort.outputs.run_folder import read_description
+from rtsort.outputs.run_folder import EVENTS, read_description, read_lines
 from rtsort.pipeline import Pipeline
 from rtsort.probe.files import load_probe
 from rtsort.probe.fitting import fit_probe
@@ -38,6 +38,7 @@ class Setup:
             raise RtsortError("A wiring map says where a probe's sites go, so it needs --probe too.")
         self._probe = load_probe(config.input.probe, config.input.wiring) if config.input.probe else None
         self.model: Model | None = load_model(config.daemon.model) if config.daemon.model else None
+        self.starts_frozen = False
         self._select = parse_channels(config.input.select) if config.input.select else None
 
     def resume_from(self, runs: Path) -> None:
@@ -45,6 +46,9 @@ class Setup:
         if files := sorted(runs.glob(f"*/{FILE_NAME}"), key=lambda file: (file.stat().st_mtime, file)):
             model, was_finished = load_model(files[-1]), read_description(files[-1].parent)["finished"]
             self.model = dataclasses.replace(model, next_id=model.next_id + (0 if was_finished else UNSAVED_IDS))
+            kinds = [event["kind"] for event in read_lines(files[-1].parent / EVENTS)]
+            holds = [kind for kind in kinds if kind in ("frozen", "resumed")]
+            self.starts_frozen = not was_finished and holds[-1:] == ["frozen"]  # A crash must not end a trial block.
             logger.info("Resuming the %d units of %s.", len(model.units), files[-1].parent)
 
     def probe(self, info: StreamInfo) -> Probe:

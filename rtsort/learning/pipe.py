@@ -1,15 +1,13 @@
 """Messages between the daemon and its own worker. Arrays travel as they lie in memory, with the GIL released."""
 
-import os
 import pickle
 import struct
 import subprocess
-import sys
 from typing import IO, Any
 
 import numpy as np
 
-from rtsort.limits import ONE_BLAS_THREAD
+from rtsort.children import spawn
 
 _CAPACITY = 1 << 18
 """The system copies this much without a pause, during which no other thread gets the core."""
@@ -18,12 +16,8 @@ _SMALL = 1 << 14
 
 
 def spawn_worker() -> "subprocess.Popen[bytes]":
-    """It finds the same packages as this process, keeps to one core, and ends when its input closes."""
-    environment = {"PYTHONPATH": os.pathsep.join(entry or os.curdir for entry in sys.path), "PYTHONSAFEPATH": "1"}
-    return subprocess.Popen(
-        [sys.executable, "-m", "rtsort.learning.worker"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0,
-        pipesize=_CAPACITY, env={**os.environ, **ONE_BLAS_THREAD, **environment},
-    )  # fmt: skip
+    """It ends when its input closes."""
+    return spawn("rtsort.learning.worker", stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0, pipesize=_CAPACITY)
 
 
 def send(pipe: IO[bytes], message: Any) -> None:

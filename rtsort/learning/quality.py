@@ -10,7 +10,7 @@ from rtsort.engine.timing import REFRACTORY_MS
 from rtsort.engine.whitening import whiten
 from rtsort.learning.snippets import on_sites
 from rtsort.learning.space import Space
-from rtsort.learning.track import Track
+from rtsort.learning.track import TRAIN_SPIKES, Track
 from rtsort.model import Quality
 
 SETTLED_SPIKES, ASSESS_EVERY = 30, 3
@@ -92,7 +92,8 @@ def _assess(i: int, tracks: list[Track], overlap: Array, rates_hz: list[float], 
         if tracks[j].is_shown and (separation is None or apart < separation):
             nearest, separation = tracks[j].id, apart
 
-    intervals_s = np.diff(track.train) / space.rate_hz
+    trains = [other.train for other in tracks if other is track or other.merged_into == track.id]
+    intervals_s = np.diff(np.sort(np.concatenate(trains))[-TRAIN_SPIKES:]) / space.rate_hz
     violations = int(np.count_nonzero(intervals_s < VIOLATION_MS / 1000))
     if len(intervals_s):
         # Foreign spikes, a share f of all, make f (2 - f) times the short intervals of a train without any rule.

@@ -92,6 +92,8 @@ class Roster:
         is_possible = edit.verb != "merge" or any(track.id == edit.into and track.is_shown for track in self.tracks)
         for track in self.tracks * is_possible:
             vars(track).update(edit.changes(track.id, track.merged_into))
+            if track.id == edit.into:
+                track.quality = None  # It is judged afresh, with the spikes that it has gained.
 
     def retire(self, track: Track, reason: str, space: Space) -> None:
         self.tracks.remove(track)

@@ -30,6 +30,7 @@ class FinishedRun:
 
     def __init__(self, path: Path) -> None:
         self.path, self.description = path, run_folder.read_description(path)
+        self.is_going_on = run_folder.is_being_written(path)
         self.was_recovered = not (self.description["finished"] and all((path / name).is_file() for name in ARRAYS))
         if self.was_recovered:
             run_folder.write_arrays(path)

@@ -55,6 +55,7 @@ class Renderer:
             )
         fields = {
             "units": units,
+            "merged": [[unit.id, unit.merged_into] for unit in model.templates if unit.merged_into is not None],
             "template_peak_index": template_span(model.rate_hz)[0],
             "probe": {
                 "name": model.probe.name,

@@ -43,6 +43,7 @@ class Recorder:
             self._files = {name: (path / name).open("xb", 0) for name in self._waiting}
         except OSError as error:
             raise RtsortError(f"Cannot write to {path}: {error.strerror}. Give another --out.") from error
+        run_folder.try_to_lock(self._files[SPIKE_JOURNAL])
         self._thread = threading.Thread(target=self._serve, name="recorder", daemon=True)
         self._thread.start()
 

@@ -6,9 +6,10 @@ that analysis tools read are made from the journals at the end, or by `rtsort ex
 
 import json
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -35,8 +36,30 @@ _DISORDER = 1 << 12
 """No spike in the journal lies further than this many records from its place in time."""
 
 
+def try_to_lock(journal: BinaryIO) -> bool:
+    """False if another process has. The lock ends with the file or the process. Without locks it always succeeds."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(journal, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return not isinstance(error, BlockingIOError)
+    return True
+
+
+def is_being_written(path: Path) -> bool:
+    try:
+        with (path / SPIKE_JOURNAL).open("rb") as journal:
+            return not try_to_lock(journal)
+    except OSError:
+        return False
+
+
 def check_free(path: Path, overwrite: bool) -> None:
     """Refuse early, while nothing has been touched."""
+    if is_being_written(path):
+        raise RtsortError(f"Another rtsort is writing its run to {path}. Give another --out, or stop that one first.")
     present = [name for name in OWN_FILES if os.path.lexists(path / name)]
     if present and not overwrite:
         raise RtsortError(f"{path} already holds a run ({present[0]}). Give another --out, or add --overwrite.")
@@ -79,9 +102,9 @@ def read_description(path: Path) -> dict[str, Any]:
             raise ValueError
         is_newer = description["version"] > VERSION
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise RtsortError(
-            f"{path} is not a run folder: it has no usable {DESCRIPTION}. Give the --out of a run."
-        ) from error
+        inside = sorted(path.glob(f"*/{DESCRIPTION}"))
+        cure = f"Name a run inside it, such as {inside[-1].parent}." if inside else "Give the --out of a run."
+        raise RtsortError(f"{path} is not a run folder: it has no usable {DESCRIPTION}. {cure}") from error
     if is_newer:
         raise RtsortError(f"{path} has format version {description['version']}, from a newer rtsort. Upgrade rtsort.")
     return dict(description)

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import socket
+import time
 from types import ModuleType
 from typing import Any
 
@@ -18,6 +19,9 @@ SEARCH_S = 1.2
 PULL_SAMPLES = 1024
 INLET_BUFFER_S = 6
 """liblsl drops the oldest samples beyond this without a word, so the daemon empties it into its own buffer."""
+CHUNK_PATIENCE_S = 5e-5
+"""liblsl's thread hands a chunk over sample by sample. A reader that outranks it on one core is woken by each, and
+would never keep up, so after a lone sample it steps aside for this long."""
 CORRECTION_INTERVAL_S = 2.0
 SAME_CLOCK_S = 3e-4
 """On one computer the true correction is zero, and a measured one this small is error."""
@@ -97,9 +101,13 @@ class Puller:
     def pull(self, timeout_s: float) -> tuple[Array, Array]:
         """Wait for one sample, and take what else is there. Returns samples and stamps, valid until the next call."""
         self._timeout.value = timeout_s
-        n_values = self._inlet.do_pull_chunk(*self._first)
+        pull = self._inlet.do_pull_chunk
+        n_values = pull(*self._first)
         if n_values:
-            n_values += self._inlet.do_pull_chunk(*self._rest)  # If the sender is gone, the next call tells again.
+            if not (n_more := pull(*self._rest)):  # If the sender is gone, the next call tells again.
+                time.sleep(CHUNK_PATIENCE_S)
+                n_more = pull(*self._rest)
+            n_values += n_more
         elif self._error.value:
             self._raise(self._error)
         count = n_values // self._n_channels

@@ -46,7 +46,8 @@ def open_recording(name: str, options: Input) -> Recording:
         raise RtsortError(f"{name} is a live stream, and this command needs a recording. Use `rtsort run {name}`.")
     path = Path(name)
     if not path.exists():
-        raise RtsortError(f"There is no recording at {path}. Check the path; for a live stream, write lsl:{name}.")
+        stream = name if path.name == name and not path.suffix else "NAME"
+        raise RtsortError(f"There is no recording at {path}. Check the path; for a live stream, write lsl:{stream}.")
     recording = _open_path(path, options)
     check_rate(recording.info.rate_hz)
     check_channels(recording.info.n_channels)

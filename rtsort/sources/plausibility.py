@@ -38,6 +38,10 @@ def implausibility(block: Array) -> str | None:
         # Offsets and field potentials make a sample most like the next of its own channel, one frame on.
         frame = int(likeness[2:].argmax()) + 2
         stands_out = likeness[frame] - max(likeness[n_channels], likeness[frame - 1]) > 0.25 * likeness[0]
-        if stands_out and likeness[frame] > 0.6 * likeness[0] and (frame % n_channels or frame <= 4 * n_channels):
+        # Even without them, no signal is far more like its second or third next sample than like its next.
+        is_multiple = frame in range(2 * n_channels, 5 * n_channels, n_channels)
+        if (stands_out and likeness[frame] > 0.6 * likeness[0] and frame % n_channels) or (
+            is_multiple and likeness[frame] - likeness[n_channels] > 0.25 * likeness[0]
+        ):
             return f"its values repeat in frames of {frame}, not {n_channels}. Try --channels {frame}."
     return None

@@ -60,12 +60,13 @@ def _summary(run: FinishedRun) -> str:
     rows = {
         "Source": f"{about['source']}: {about['n_channels']} channels at {run.rate_hz:.10g} Hz",
         "Run": f"rtsort {about['command']}, started {about['started']}, {run.length_s:.1f} s of signal"
-        + ". It did not finish, and was recovered" * run.was_recovered,
+        + (". It is still going" if run.is_going_on else ". It did not finish, and was recovered" * run.was_recovered),
         "Spikes": f"{len(run.sample)}, of which {unsorted:.1%} unsorted; "
         f"{about.get('spikes_not_stored', 0)} could not be stored",
         "Units": f"{len(run.units)}, of which {sum(unit.verdict == 'good' for unit in run.units)} good",
         "Gaps": f"{len(gaps_s)}, in all {sum(gaps_s):.3f} s",
         "Artefacts": f"{len(artefacts_s)}, in all {sum(artefacts_s):.3f} s blanked",
+        "Fell behind": f"{sum(event['kind'] == 'behind' for event in run.events)} times",
         "Bad channels": ", ".join(f"{channel} ({fault})" for channel, fault in faults if fault) or "none",
     }
     return _table((), ((_Markup(f"<b>{name}</b>"), text) for name, text in rows.items()))
@@ -88,7 +89,7 @@ def _card(run: FinishedRun, unit: UnitRecord) -> str:
 
 
 def _events(run: FinishedRun) -> str:
-    listed = [event for event in run.events if event["kind"] != "artefact"]
+    listed = [event for event in run.events if event["kind"] not in ("artefact", "caught_up")]
     rows = [(f"{run.seconds(event['sample']):.2f}", event["message"]) for event in listed[:MOST_EVENTS]]
     rest = f"<p>{len(listed) - MOST_EVENTS} more are in events.jsonl.</p>" if len(listed) > MOST_EVENTS else ""
     return _table(("Time (s)", "Event"), rows) + rest

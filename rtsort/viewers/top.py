@@ -101,7 +101,9 @@ def render(views: list[DaemonView], width: int, height: int | None) -> Renderabl
     return Group(*parts)
 
 
-def show_top(endpoints: Sequence[str], should_stop: Callable[[], bool], note: str = "", key: Key | None = None) -> None:
+def show_top(endpoints: Sequence[str], should_stop: Callable[[], bool], note: str = "", key: Key | None = None,
+             awaited: bool = False) -> None:  # fmt: skip
+    """`awaited`: the daemons have just been started, so nothing is shown until they are heard."""
     feed, console = Feed(endpoints, ("status", "units", "event"), key), Console()
     views = [DaemonView(endpoint) for endpoint in endpoints]
     interval_s = REFRESH_S if console.is_terminal else PLAIN_REFRESH_S
@@ -110,7 +112,7 @@ def show_top(endpoints: Sequence[str], should_stop: Callable[[], bool], note: st
         while not should_stop():
             if message := feed.receive(0.1):
                 views[message.daemon].take(message)
-            if clock.now() >= due:
+            if clock.now() >= due and not (awaited and all(view.state == "absent" for view in views)):
                 due = clock.now() + interval_s
                 if console.is_terminal:
                     screen = render(views, console.width, console.height - 1)

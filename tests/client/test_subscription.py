@@ -84,6 +84,25 @@ def test_a_restart_is_no_loss_and_a_merge_is_followed(senders, caplog):
     assert events[0]["into"] == 1 and "restarted" in caplog.text and "follows it" in caplog.text
 
 
+def test_what_befell_a_unit_before_the_subscription_is_followed_or_told(senders, caplog):
+    with subscribed(senders[0], units=[1, 4, 9, -1]) as spikes:
+        assert senders[0].socket.poll(5000) and senders[0].socket.recv() == b"\x01units"
+        units = [{"id": 2, "muted": False}, {"id": 4, "muted": True}]
+        senders[0].send("units", 0, units=[])
+        senders[0].send("units", 5, units=units, merged=[[1, 2]], probe={})
+        senders[0].spikes(0, 2)
+        assert next(spikes).unit == 2 and spikes.n_lost == 0
+        assert senders[0].socket.poll(5000) and senders[0].socket.recv() == b"\x00units"
+    told = zip(("merged into unit 2", "4 is muted", "no unit 9"), caplog.messages, strict=True)
+    assert all(words in message for words, message in told)
+
+
+@pytest.mark.parametrize("units", [3, ["my cell"], [()]])
+def test_units_that_are_no_list_of_ids_are_explained(units):
+    with pytest.raises(rtsort.RtsortError, match="list of ids"):
+        rtsort.subscribe(units=units)
+
+
 def test_daemons_are_kept_apart(senders):
     with subscribed(*senders, units=[(0, 2), (1, 5)]) as spikes:
         for sender in senders:

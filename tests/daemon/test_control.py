@@ -42,6 +42,9 @@ def test_every_command_takes_effect_and_is_kept(tetrode, daemon, tmp_path):
         control.unmute(b)
         rtsort("ctl", "merge", c, a, "--connect", process.endpoint)
         assert labels_from_now(tap) - {-1} == {a, b}
+        with library.subscribe(process.endpoint, units=[c], timeout_s=10) as latecomer:
+            assert next(latecomer).unit == a
+        tap.wait("units", lambda message: message["units"][0]["quality"]["verdict"] == "multi-unit", new=True)
         control.drop(b)
         assert labels_from_now(tap, 150) == {a, -1}, "the learner must neither split the merged nor find the dropped"
         assert tap.seen["units"][-1]["units"][0]["template"] != before[0]["template"]
@@ -72,6 +75,16 @@ def test_every_command_takes_effect_and_is_kept(tetrode, daemon, tmp_path):
     assert set(final[live == c]) == {a} and (live == b).sum() > (tap.column("unit") == b).sum()
     rtsort("export", tmp_path / "run")
     assert np.load(tmp_path / "run/phy/templates.npy")[[a, b]].any(axis=(1, 2)).all()
+
+
+def test_one_command_can_go_to_two_daemons_unless_it_names_a_unit(tetrode, daemon):
+    with Rig(tetrode.traces) as rig:
+        both = [daemon(f"lsl:{rig.name}") for _ in range(2)]
+        flags = [word for process in both for word in ("--connect", process.endpoint)]
+        assert all(process.tap.state("sorting") for process in both)
+        rtsort("ctl", "freeze", *flags)
+        assert all(process.tap.event("frozen") for process in both)
+        assert "only one --connect" in rtsort("ctl", "mute", 0, *flags, ok=False).stderr
 
 
 def test_bad_requests_get_an_error_and_harm_nothing(tetrode, daemon, goes_on):

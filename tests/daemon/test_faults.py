@@ -29,6 +29,10 @@ def test_kill_9_loses_under_a_second_and_a_restart_resumes_the_ids(tetrode, daem
     with Rig(tetrode.traces) as rig, library.subscribe(endpoint, timeout_s=30, on_loss="raise") as subscriber:
         first = daemon(f"lsl:{rig.name}", "--runs", tmp_path, endpoint=endpoint, model=None)
         status, worker = first.tap.wait("status", lambda status: len(status["unit_ids"]) == 3), worker_of(first)
+        library.Control(endpoint).freeze()
+        assert "still going" in rtsort("export", tmp_path / status["run"], "--format", "csv").stdout
+        intruder = rtsort("sort", "demo:", "--out", tmp_path / status["run"], "--overwrite", ok=False)
+        assert "Another rtsort is writing" in intruder.stderr
         time.sleep(1 + moment)
         first.kill()
         killed = clock.now()
@@ -42,7 +46,7 @@ def test_kill_9_loses_under_a_second_and_a_restart_resumes_the_ids(tetrode, daem
 
         second = daemon(f"lsl:{rig.name}", "--runs", tmp_path, endpoint=endpoint, model=None)
         resumed = second.tap.state("sorting")
-        assert resumed["run"] != status["run"] and resumed["unit_ids"] == status["unit_ids"]
+        assert resumed["run"] != status["run"] and resumed["unit_ids"] == status["unit_ids"] and resumed["frozen"]
         spikes = [next(subscriber) for _ in range(90)]
     places, labels = rig.place([spike.time for spike in spikes]), np.array([spike.unit for spike in spikes])
     for true, label in enumerate(np.unique(tetrode.units)):

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import sys
 
 import numpy as np
 import pylsl
@@ -64,9 +65,11 @@ def test_replays_a_file_with_a_model_and_ends_by_itself(tetrode, tetrode_model, 
 
 
 def test_the_demo_shows_units_and_stops_on_ctrl_c(tmp_path):
-    endpoint = free_endpoint()
-    with Tap(endpoint) as tap, running("demo", "--bind", endpoint, "--out", tmp_path) as demo:
+    (tmp_path / "rtsort.py").write_text("raise SystemExit('The working folder was taken for the package.')")
+    endpoint, installed = free_endpoint(), {"program": [sys.executable, "-P", "-m", "rtsort"], "cwd": tmp_path}
+    with Tap(endpoint) as tap, running("demo", "--bind", endpoint, "--out", tmp_path, **installed) as demo:
         tap.wait("status", lambda status: len(status["unit_ids"]) >= 5 and status["sample"] > 200_000)
         demo.send_signal(signal.SIGINT)
         assert demo.wait(30) == 0 and "LEARNING" in demo.output() and "good" in demo.output()
+        assert "NO DAEMON" not in demo.output()
     assert len(np.load(tmp_path / "spike_times.npy")) > 300

@@ -52,3 +52,24 @@ def test_mistakes_are_explained(tmp_path, name, content, options, words):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(RtsortError, match=words):
         read(tmp_path / name, **options)
+
+
+@pytest.mark.parametrize(
+    ("field", "written", "options", "words"),
+    [
+        (0, "int16", {"channels": 32}, None),
+        (3000, "int16", {"channels": 32}, None),
+        (0, "float32", {"channels": 32, "dtype": "float32"}, None),
+        (0, "int16", {"channels": 16}, "--channels 32"),
+        (3000, "int16", {"channels": 16}, "--channels 32"),
+        (3000, "int16", {"channels": 30, "partial": True}, "--channels 32"),
+        (0, "float32", {"channels": 32}, "--dtype float32"),
+    ],
+)
+def test_a_wrong_count_or_type_gets_a_warning_with_the_right_one(
+    poly2, tmp_path, caplog, field, written, options, words
+):
+    offsets = field * np.random.default_rng(1).standard_normal(32)
+    (poly2.traces[:8000] + offsets).astype(written).tofile(tmp_path / "a.bin")
+    read(tmp_path / "a.bin", rate=poly2.rate_hz, **options)
+    assert words in caplog.text if words else not caplog.text

@@ -46,7 +46,7 @@ function listQuality(quality) {
     "Peak SNR": quality.snr_peak.toFixed(1),
     "Energy / Mahalanobis": `${quality.snr_energy.toFixed(1)} / ${quality.snr_mahalanobis.toFixed(1)}`,
     "Intervals under 2 ms": percent(quality.refractory_violations),
-    "Nearest unit": quality.nearest_unit === null ? "none" : `${quality.nearest_unit}, ${quality.separation.toFixed(0)} σ`,
+    "Nearest unit": quality.nearest_unit === null ? "none" : `${quality.nearest_unit} (${quality.separation.toFixed(0)} σ away)`,
     "Est. missed": percent(quality.miss_rate),
     "Est. false": percent(quality.false_rate),
   };
@@ -60,7 +60,7 @@ export function drawDetail({ detail: unit, units, probe, amplitudeUnit, endpoint
   if (!unit) return;
   const colour = units.find((each) => each.id === unit.id)?.colour ?? DIM;
   const where = endpoint === "tcp://127.0.0.1:5570" ? "" : `${JSON.stringify(endpoint)}, `;
-  const snippet = `for spike in rtsort.subscribe(${where}units=[${unit.id}]): print(spike)`;
+  const snippet = `for spike in rtsort.subscribe(${where}units=[${unit.id}]):\n    print(spike)`;
   byId("swatch").style.background = colour;
   byId("title").textContent = `Unit ${unit.id}${unit.name && ` · ${unit.name}`}`;
   byId("verdict").textContent = byId("verdict").dataset.verdict = unit.quality.verdict;
