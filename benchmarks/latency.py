@@ -35,7 +35,7 @@ from benchmarks.recordings import recording
 from tests.support.loopback import confine
 from tests.support.processes import free_endpoint, free_port
 
-CHUNK, SEED, LEARNING_S = 8, 11, 30
+CHUNK, SEED, LEARNING_S, WATCH_S = 8, 11, 30, 40
 MOST_TRIES, QUIET_SHARE = 5, 0.006
 
 
@@ -47,7 +47,7 @@ def play(outlet, chunks, rate_hz, start):
 
 
 def measure(command, chunks, n_channels, rate_hz, beside=None):
-    """Rows of (seconds into the stream, unit, latency in ms), messages lost, and memory in MB by the second."""
+    """Rows of (seconds into the stream, unit, latency in ms), messages lost, and (MB, seconds stolen) every WATCH_S."""
     import pylsl
 
     name, endpoint = f"latency-{os.getpid()}-{free_port()}", free_endpoint()
@@ -62,7 +62,7 @@ def measure(command, chunks, n_channels, rate_hz, beside=None):
             stack.enter_context(beside(endpoint))
         if not outlet.wait_for_consumers(180):
             raise SystemExit("The daemon never opened the stream.")
-        start, rows, numbers, memory = time.monotonic() + 0.5, [], [], []
+        start, rows, numbers, watched = time.monotonic() + 0.5, [], [], []
         player = threading.Thread(target=play, args=(outlet, chunks, rate_hz, start), daemon=True)
         player.start()
         while player.is_alive():
@@ -70,9 +70,10 @@ def measure(command, chunks, n_channels, rate_hz, beside=None):
                 body, arrived = msgpack.unpackb(socket.recv_multipart()[1]), time.monotonic()
                 numbers.append(body["seq"])
                 rows += [(t - start, u, 1000 * (arrived - t)) for t, u in zip(body["time"], body["unit"], strict=True)]
-                if arrived - start > 60 * len(memory) + 40:
-                    memory.append(resident_mb(daemon))
-    return np.array(rows), int(np.sum(np.diff(numbers) - 1)), memory
+                if arrived - start > WATCH_S * len(watched):
+                    watched.append((resident_mb(daemon), stolen_s()))
+        watched.append((resident_mb(daemon), stolen_s()))
+    return np.array(rows), int(np.sum(np.diff(numbers) - 1)), np.array(watched)
 
 
 def daemon_command(probe, *flags):
@@ -103,11 +104,9 @@ def run(case, seconds):
     if case == "floor":
         command = lambda name, endpoint: [sys.executable, "-m", "benchmarks.floor", name, endpoint, folder]  # noqa: E731
     chunks = np.array(load_traces(folder)[: int(seconds * truth["rate"])]).reshape(-1, CHUNK, truth["channels"])
-    stolen_before_s = stolen_s()
-    rows, lost, memory = measure(
+    rows, lost, watched = measure(
         command, chunks, truth["channels"], truth["rate"], open_page if case == "page" else None
     )
-    stolen = stolen_s() - stolen_before_s
     late, result = rows[:, 0] >= LEARNING_S, {"case": case}
     for phase, latency in (("", rows[late & (rows[:, 1] >= 0), 2]), (", learning", rows[~late, 2])):
         result |= {f"p50{phase}": np.median(latency).round(2), f"p99{phase}": np.percentile(latency, 99).round(2)}
@@ -116,8 +115,8 @@ def run(case, seconds):
     result |= {
         "accuracy": round(accuracy, 3),
         "lost": lost,
-        "MB": round(max(memory, default=0)),
-        "stolen s": round(stolen, 2),
+        "MB": round(watched[:, 0].max()),
+        "stolen s": round(np.ptp(watched[:, 1]), 2),
     }
     return result, rows[late, 2]
 

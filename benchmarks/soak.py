@@ -74,22 +74,24 @@ def live(minutes):
     (RESULTS / "soak.toml").write_text(f"[input]\nfirst_sample = {FIRST_SAMPLE}\n")
     command = latency.daemon_command(RESULTS / "soak-probe.json", "--config", RESULTS / "soak.toml")
     chunks = itertools.chain.from_iterable([traces.reshape(-1, LIVE_CHUNK, 32)] * n_cycles)
-    heard, lost, memory = latency.measure(command, chunks, 32, RATE_HZ)
+    heard, lost, watched = latency.measure(command, chunks, 32, RATE_HZ)
     stored, labels = load_sorting(RESULTS / "live")
     rows = []
     for start in range(0, n_cycles * DRIFT_PERIOD_S, DRIFT_PERIOD_S):
         end = start + DRIFT_PERIOD_S
+        before, now = watched[start // latency.WATCH_S], watched[end // latency.WATCH_S]
         own = heard[(heard[:, 0] >= max(start, 30)) & (heard[:, 0] < end)]
         rows.append(
             {
                 "minutes": round(end / 60, 1),
                 "last sample": int(stored[stored - FIRST_SAMPLE < end * RATE_HZ][-1]),
-                "units": len(set(own[:, 1]) - {-1}),
+                "units": len(set(own[own[:, 0] > end - 10, 1]) - {-1}),
                 "accuracy": round(score(truth, stored - FIRST_SAMPLE, labels, max(start, 30), end).accuracy, 3),
                 "p50 ms": np.median(own[:, 2]).round(2),
                 "p99 ms": np.percentile(own[:, 2], 99).round(1),
-                "MB": round(memory[min(len(memory) - 1, (end - 40) // 60)]),
+                "MB": round(now[0]),
                 "lost": lost,
+                "stolen s": round(now[1] - before[1], 1),
             }
         )
     report("soak-live", rows)
