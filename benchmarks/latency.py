@@ -3,8 +3,8 @@
 python -m benchmarks.latency [--seconds S] [floor] [default] [low-latency] [page] [dense]
 
 This process plays a recording in chunks of 8 samples and subscribes. Published times are scored against the truth,
-so a daemon cannot seem quick by reporting late times. A case is run again if a virtual machine's host disturbed it,
-and the try from which the host took least counts, whatever its latency.
+so a daemon cannot seem quick by reporting late times. A spike is *undisturbed* if a virtual machine's host took
+none of its time around then. A case with too few of those is run again, and the try with most counts.
 """
 
 import argparse
@@ -35,8 +35,8 @@ from benchmarks.recordings import recording
 from tests.support.loopback import confine
 from tests.support.processes import free_endpoint, free_port
 
-CHUNK, SEED, LEARNING_S, WATCH_S = 8, 11, 30, 40
-MOST_TRIES, QUIET_SHARE = 5, 0.006
+CHUNK, SEED, LEARNING_S, WEIGH_S = 8, 11, 30, 40
+WINDOW_S, MOST_TRIES, ENOUGH_UNDISTURBED = 0.25, 3, 0.5
 
 
 def play(outlet, chunks, rate_hz, start):
@@ -47,7 +47,7 @@ def play(outlet, chunks, rate_hz, start):
 
 
 def measure(command, chunks, n_channels, rate_hz, beside=None):
-    """Rows of (seconds into the stream, unit, latency in ms), messages lost, and (MB, seconds stolen) every WATCH_S."""
+    """Rows of (seconds into the stream, unit, latency in ms, undisturbed), messages lost, and MB every WEIGH_S."""
     import pylsl
 
     name, endpoint = f"latency-{os.getpid()}-{free_port()}", free_endpoint()
@@ -62,7 +62,7 @@ def measure(command, chunks, n_channels, rate_hz, beside=None):
             stack.enter_context(beside(endpoint))
         if not outlet.wait_for_consumers(180):
             raise SystemExit("The daemon never opened the stream.")
-        start, rows, numbers, watched = time.monotonic() + 0.5, [], [], []
+        start, rows, numbers, memory, stolen = time.monotonic() + 0.5, [], [], [], []
         player = threading.Thread(target=play, args=(outlet, chunks, rate_hz, start), daemon=True)
         player.start()
         while player.is_alive():
@@ -70,10 +70,23 @@ def measure(command, chunks, n_channels, rate_hz, beside=None):
                 body, arrived = msgpack.unpackb(socket.recv_multipart()[1]), time.monotonic()
                 numbers.append(body["seq"])
                 rows += [(t - start, u, 1000 * (arrived - t)) for t, u in zip(body["time"], body["unit"], strict=True)]
-                if arrived - start > WATCH_S * len(watched):
-                    watched.append((resident_mb(daemon), stolen_s()))
-        watched.append((resident_mb(daemon), stolen_s()))
-    return np.array(rows), int(np.sum(np.diff(numbers) - 1)), np.array(watched)
+            elapsed_s = time.monotonic() - start
+            if elapsed_s > WINDOW_S * len(stolen):
+                stolen.append(stolen_s())
+            if elapsed_s > WEIGH_S * (len(memory) + 1):
+                memory.append(resident_mb(daemon))
+        memory.append(resident_mb(daemon))
+    rows, stolen = np.array(rows), np.pad(stolen, (1, 8), "edge")
+    window = (rows[:, 0].clip(0) / WINDOW_S).astype(int)
+    undisturbed = stolen[window] == stolen[window + 2]  # The window before counts too, since it can leave a backlog.
+    return np.column_stack([rows, undisturbed]), int(np.sum(np.diff(numbers) - 1)), memory
+
+
+def percentiles(rows, suffix=""):
+    """Of the undisturbed spikes."""
+    latency = rows[rows[:, 3] > 0, 2]
+    levels = np.percentile(latency, [50, 99]).round(2) if len(latency) else (np.nan, np.nan)
+    return {f"p50{suffix}": levels[0], f"p99{suffix}": levels[1]}
 
 
 def daemon_command(probe, *flags):
@@ -104,29 +117,22 @@ def run(case, seconds):
     if case == "floor":
         command = lambda name, endpoint: [sys.executable, "-m", "benchmarks.floor", name, endpoint, folder]  # noqa: E731
     chunks = np.array(load_traces(folder)[: int(seconds * truth["rate"])]).reshape(-1, CHUNK, truth["channels"])
-    rows, lost, watched = measure(
-        command, chunks, truth["channels"], truth["rate"], open_page if case == "page" else None
-    )
-    late, result = rows[:, 0] >= LEARNING_S, {"case": case}
-    for phase, latency in (("", rows[late & (rows[:, 1] >= 0), 2]), (", learning", rows[~late, 2])):
-        result |= {f"p50{phase}": np.median(latency).round(2), f"p99{phase}": np.percentile(latency, 99).round(2)}
-    samples = np.rint(rows[:, 0] * truth["rate"])
-    accuracy = score(truth, samples, rows[:, 1].astype(int), LEARNING_S, seconds - 0.1).accuracy
-    result |= {
-        "accuracy": round(accuracy, 3),
-        "lost": lost,
-        "MB": round(watched[:, 0].max()),
-        "stolen s": round(np.ptp(watched[:, 1]), 2),
-    }
-    return result, rows[late, 2]
+    beside = open_page if case == "page" else None
+    rows, lost, memory = measure(command, chunks, truth["channels"], truth["rate"], beside)
+    early, late = rows[rows[:, 0] < LEARNING_S], rows[(rows[:, 0] >= LEARNING_S) & (rows[:, 1] >= 0)]
+    accuracy = score(
+        truth, np.rint(late[:, 0] * truth["rate"]), late[:, 1].astype(int), LEARNING_S, seconds - 0.1
+    ).accuracy
+    result = {"case": case} | percentiles(late) | percentiles(early, ", learning")
+    result |= {"undisturbed": rows[:, 3].mean().round(2), "p99 of all": np.percentile(rows[:, 2], 99).round(2)}
+    return result | {"accuracy": round(accuracy, 3), "lost": lost, "MB": round(max(memory))}, late[late[:, 3] > 0, 2]
 
 
 def quietest_run(case, seconds):
     tries = [run(case, seconds)]
-    while len(tries) < MOST_TRIES and tries[-1][0]["stolen s"] > QUIET_SHARE * seconds:
+    while len(tries) < MOST_TRIES and tries[-1][0]["undisturbed"] < ENOUGH_UNDISTURBED:
         tries.append(run(case, seconds))
-    result, latencies = min(tries, key=lambda attempt: attempt[0]["stolen s"])
-    return result | {"tries": len(tries)}, latencies
+    return max(tries, key=lambda attempt: attempt[0]["undisturbed"])
 
 
 if __name__ == "__main__":

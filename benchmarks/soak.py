@@ -74,12 +74,11 @@ def live(minutes):
     (RESULTS / "soak.toml").write_text(f"[input]\nfirst_sample = {FIRST_SAMPLE}\n")
     command = latency.daemon_command(RESULTS / "soak-probe.json", "--config", RESULTS / "soak.toml")
     chunks = itertools.chain.from_iterable([traces.reshape(-1, LIVE_CHUNK, 32)] * n_cycles)
-    heard, lost, watched = latency.measure(command, chunks, 32, RATE_HZ)
+    heard, lost, memory = latency.measure(command, chunks, 32, RATE_HZ)
     stored, labels = load_sorting(RESULTS / "live")
     rows = []
     for start in range(0, n_cycles * DRIFT_PERIOD_S, DRIFT_PERIOD_S):
         end = start + DRIFT_PERIOD_S
-        before, now = watched[start // latency.WATCH_S], watched[end // latency.WATCH_S]
         own = heard[(heard[:, 0] >= max(start, 30)) & (heard[:, 0] < end)]
         rows.append(
             {
@@ -87,11 +86,11 @@ def live(minutes):
                 "last sample": int(stored[stored - FIRST_SAMPLE < end * RATE_HZ][-1]),
                 "units": len(set(own[own[:, 0] > end - 10, 1]) - {-1}),
                 "accuracy": round(score(truth, stored - FIRST_SAMPLE, labels, max(start, 30), end).accuracy, 3),
-                "p50 ms": np.median(own[:, 2]).round(2),
-                "p99 ms": np.percentile(own[:, 2], 99).round(1),
-                "MB": round(now[0]),
+                **latency.percentiles(own),
+                "undisturbed": own[:, 3].mean().round(2),
+                "p99 of all": np.percentile(own[:, 2], 99).round(1),
+                "MB": round(memory[end // latency.WEIGH_S - 1]),
                 "lost": lost,
-                "stolen s": round(now[1] - before[1], 1),
             }
         )
     report("soak-live", rows)
