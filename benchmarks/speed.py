@@ -1,6 +1,6 @@
 """Throughput, scaling, memory and start-up.
 
-python -m benchmarks.speed [engine] [scaling] [process] [memory] [start]
+python -m benchmarks.speed [scaling] [process] [memory] [start]
 """
 
 import dataclasses
@@ -19,20 +19,18 @@ from tests.support.loopback import confine
 from tests.support.processes import Tap, free_endpoint
 
 SEED, RATE_HZ = 11, 30000.0
-REPEATS = 7
+REPEATS, LEARNING_S = 7, 24
+BLOCKS = {"8-sample blocks": 8, "long blocks": 3000}
 
 
 def engine_speed(traces, model, block):
-    """Times real time of `Sorter.process` with learning off: the best of REPEATS, as others only slow it."""
-    speeds, settings = [], rtsort.Settings(learn=False)
-    for _ in range(REPEATS):
-        sorter = rtsort.Sorter(RATE_HZ, traces.shape[1], settings=settings, model=model)
-        blocks = [traces[at : at + block] for at in range(0, len(traces), block)]
-        began = time.thread_time()
-        for samples in blocks:
-            sorter.process(samples)
-        speeds.append(len(traces) / RATE_HZ / (time.thread_time() - began))
-    return round(max(speeds), 1)
+    """Times real time of `Sorter.process` with learning off."""
+    sorter = rtsort.Sorter(RATE_HZ, traces.shape[1], settings=rtsort.Settings(learn=False), model=model)
+    blocks = [traces[at : at + block] for at in range(0, len(traces), block)]
+    began = time.thread_time()
+    for samples in blocks:
+        sorter.process(samples)
+    return len(traces) / RATE_HZ / (time.thread_time() - began)
 
 
 def stacked(n_channels, seconds):
@@ -44,33 +42,35 @@ def stacked(n_channels, seconds):
     return np.hstack(copies), two_columns(n_channels)
 
 
-def measure(traces, probe):
-    n_channels = traces.shape[1]
-    sorter = rtsort.Sorter(RATE_HZ, n_channels, probe=probe)
-    began = time.thread_time()
+def learn(traces, probe):
+    """The last seconds of `traces`, the model with only its published units, and CPU time per second of signal."""
+    sorter, began = rtsort.Sorter(RATE_HZ, traces.shape[1], probe=probe), time.thread_time()
     for at in range(0, len(traces), 3000):
         sorter.process(traces[at : at + 3000])
-    whole_s, model = time.thread_time() - began, sorter.model
-    model = dataclasses.replace(model, templates=model.units)
+    load, model = (time.thread_time() - began) * RATE_HZ / len(traces), sorter.model
     last = np.ascontiguousarray(traces[-int(4 * RATE_HZ) :], np.float32)
-    row = {"channels": n_channels, "units": len(model.units)}
-    row |= {"8-sample blocks": engine_speed(last, model, 8), "long blocks": engine_speed(last, model, 3000)}
-    return row | {"learner, ms per s": round(1000 * (whole_s / 24 - 1 / row["long blocks"]))}
-
-
-def engine():
-    folder = recording("static", SEED)
-    static = np.array(load_traces(folder)[: int(24 * RATE_HZ)]), rtsort.load_probe(folder / "probe.json")
-    report("engine", [{"recording": "static"} | measure(*static), {"recording": "busy"} | measure(*stacked(32, 24))])
+    return last, dataclasses.replace(model, templates=model.units), load
 
 
 def scaling():
-    rows = [measure(*stacked(n_channels, 24)) for n_channels in (32, 64, 128, 256, 384)]
+    """The cases take turns, so that a spell in which the machine is slow meets them all."""
+    folder = recording("static", SEED)
+    static = np.array(load_traces(folder)[: int(LEARNING_S * RATE_HZ)]), rtsort.load_probe(folder / "probe.json")
+    cases = [learn(*static), *(learn(*stacked(n_channels, LEARNING_S)) for n_channels in (32, 64, 128, 256, 384))]
+    speeds = np.array([
+        [[engine_speed(last, model, block) for block in BLOCKS.values()] for last, model, _ in cases]
+        for _ in range(REPEATS)
+    ])  # fmt: skip
+    rows, median, best = [], np.median(speeds, axis=0), speeds.max(axis=0)
+    for k, (last, model, load) in enumerate(cases):
+        row = {"recording": "busy" if k else "static", "channels": last.shape[1], "units": len(model.units)}
+        row |= {name: f"{median[k, b]:.1f} ({best[k, b]:.1f})" for b, name in enumerate(BLOCKS)}
+        rows.append(row | {"learner, ms per s": round(1000 * (load - 1 / median[k, -1]))})
     figure, axes = plt.subplots(figsize=(6, 3.2))
-    channels = [row["channels"] for row in rows]
-    for name in ("8-sample blocks", "long blocks"):
-        axes.plot(channels, [1000 / row[name] for row in rows], "o-", label=f"Engine, {name}")
-    axes.plot(channels, [row["learner, ms per s"] for row in rows], "o-", label="Learner, first 24 s")
+    channels = [row["channels"] for row in rows[1:]]
+    for b, name in enumerate(BLOCKS):
+        axes.plot(channels, 1000 / median[1:, b], "o-", label=f"Engine, {name}")
+    axes.plot(channels, [row["learner, ms per s"] for row in rows[1:]], "o-", label=f"Learner, first {LEARNING_S} s")
     axes.set(xlabel="Channels", ylabel="CPU time per second of signal (ms)", xlim=(0, None), ylim=(0, None))
     axes.legend()
     save_figure(figure, "scaling")
@@ -120,5 +120,5 @@ def start():
 
 if __name__ == "__main__":
     confine()
-    for part in sys.argv[1:] or ("engine", "scaling", "process", "memory", "start"):
-        {"engine": engine, "scaling": scaling, "process": process, "memory": memory, "start": start}[part]()
+    for part in sys.argv[1:] or ("scaling", "process", "memory", "start"):
+        {"scaling": scaling, "process": process, "memory": memory, "start": start}[part]()
