@@ -56,7 +56,7 @@ def table(seed):
 
 def look_ahead(seed):
     rows, (figure, axes) = [], plt.subplots(figsize=(6, 3.2))
-    for scenario in ("static", "rig"):
+    for scenario in ("static", "rig", "drift"):
         values = [ours(recording(scenario, seed), "--look-ahead-ms", ms)[0].accuracy for ms in LOOK_AHEADS_MS]
         rows.append(
             {"recording": scenario} | {f"{ms} ms": round(v, 3) for ms, v in zip(LOOK_AHEADS_MS, values, strict=True)}
