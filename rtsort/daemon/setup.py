@@ -26,6 +26,11 @@ UNSAVED_IDS = 100
 """A run that crashed may have published ids that its last saved model does not know, so these are passed over."""
 
 
+def _ended_frozen(run: Path) -> bool:
+    holds = [event["kind"] for event in read_lines(run / EVENTS) if event["kind"] in ("frozen", "resumed")]
+    return holds[-1:] == ["frozen"]
+
+
 class Setup:
     """Reads the files that the config names, so that a mistake shows before anything is opened or written."""
 
@@ -46,9 +51,7 @@ class Setup:
         if files := sorted(runs.glob(f"*/{FILE_NAME}"), key=lambda file: (file.stat().st_mtime, file)):
             model, was_finished = load_model(files[-1]), read_description(files[-1].parent)["finished"]
             self.model = dataclasses.replace(model, next_id=model.next_id + (0 if was_finished else UNSAVED_IDS))
-            kinds = [event["kind"] for event in read_lines(files[-1].parent / EVENTS)]
-            holds = [kind for kind in kinds if kind in ("frozen", "resumed")]
-            self.starts_frozen = not was_finished and holds[-1:] == ["frozen"]  # A crash must not end a trial block.
+            self.starts_frozen = not was_finished and _ended_frozen(files[-1].parent)  # A trial block outlasts a crash.
             logger.info("Resuming the %d units of %s.", len(model.units), files[-1].parent)
 
     def probe(self, info: StreamInfo) -> Probe:
