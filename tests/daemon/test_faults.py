@@ -153,8 +153,9 @@ def test_a_pause_of_five_seconds(tetrode, daemon, goes_on, policy):
         memory = psutil.Process(process.pid).memory_info().rss
         process.send_signal(signal.SIGSTOP)
         time.sleep(5)
+        tap.drain().seen["event"].clear()  # Now, since the news can come sooner than this test looks for it.
         process.send_signal(signal.SIGCONT)
-        assert tap.event("behind", new=True)["lag_ms"] > 100 and tap.event("caught_up")
+        assert tap.event("behind")["lag_ms"] > 100 and tap.event("caught_up")
         goes_on(tap, rig)
         status = tap.wait("status", lambda status: not status["behind"], new=True)
         assert psutil.Process(process.pid).memory_info().rss < memory + 50e6

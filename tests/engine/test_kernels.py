@@ -7,7 +7,7 @@ from scipy import signal as sig
 
 import rtsort
 from rtsort.detection import peaks
-from rtsort.engine import band, fir, linear, stream
+from rtsort.engine import band, fir, lanes, linear, stream
 from rtsort.engine.bank import white_templates
 from rtsort.engine.engine import Engine, compile_model
 from rtsort.engine.timing import timing_for
@@ -55,6 +55,19 @@ def test_fir_equals_correlation(n):
 @numba.njit
 def _apply(filters, signal, out, n):
     fir.apply_filter(filters, 1, signal, 5, out, 0, 0, n)
+
+
+@pytest.mark.parametrize("count", [1, 64, 65, 384])
+def test_next_set_equals_a_search(count):
+    flags = lanes.new_flags(count)
+    flags[[k for k in (3, 63, 64, 300) if k < count]] = True
+    twin = [next((k for k in range(start, count) if flags[k]), count) for start in range(count + 1)]
+    assert [min(_next_set(flags, start), count) for start in range(count + 1)] == twin
+
+
+@numba.njit
+def _next_set(flags, start):
+    return lanes.next_set(flags, start)
 
 
 def test_band_pass_equals_butterworth():
