@@ -6,8 +6,8 @@ from scipy import linalg, signal
 import rtsort
 from rtsort.core.probe import bundle
 from rtsort.detection.detector import Detector, mteo
-from rtsort.engine.whitening import stream_whitener, whiten
-from rtsort.learning.noise import calibrate
+from rtsort.engine.filters.whitening import stream_whitener, whiten
+from rtsort.learning.noise.levels import calibrate
 from rtsort.simulation.scoring import matched
 from rtsort.simulation.shapes import Shape
 

@@ -16,7 +16,7 @@ from rtsort.core.arrays import (
 )
 from rtsort.core.model import n_samples
 from rtsort.core.probe import Probe
-from rtsort.engine.jit import kernel, single
+from rtsort.engine.kernels.jit import kernel, single
 
 MAD_TO_SIGMA = 1 / 0.6745
 """The deviation of Gaussian noise over its median absolute value."""

@@ -11,16 +11,18 @@ from rtsort.core.model import Model, Noise
 from rtsort.core.probe import unknown_layout
 from rtsort.core.records import UNSORTED, Spikes
 from rtsort.core.settings import Settings
-from rtsort.engine import band, conditioning, linear, subtractive
-from rtsort.engine.bank import Bank, build_bank
+from rtsort.engine.conditioning import band, chain
 from rtsort.engine.confidence import confidence, least_error
-from rtsort.engine.fir import TAP_GROUP
-from rtsort.engine.jit import bound
-from rtsort.engine.linear_tables import LinearTables, build_linear_tables
-from rtsort.engine.pursuit import new_workspace
-from rtsort.engine.stream import N_OVERLOADED, NEVER, NOW, Found, new_found, new_stream
-from rtsort.engine.tables import Tables, build_tables
-from rtsort.engine.timing import timing_for
+from rtsort.engine.filters.bank import Bank, build_bank
+from rtsort.engine.filters.fir import TAP_GROUP
+from rtsort.engine.filters.stream import N_OVERLOADED, NEVER, NOW, Found, new_found, new_stream
+from rtsort.engine.filters.timing import timing_for
+from rtsort.engine.kernels.jit import bound
+from rtsort.engine.linear import unmixing
+from rtsort.engine.linear.design import LinearTables, build_linear_tables
+from rtsort.engine.subtractive import deconfusion
+from rtsort.engine.subtractive.pursuit import new_workspace
+from rtsort.engine.subtractive.tables import Tables, build_tables
 
 LONGEST_BLOCK = 4096
 """The most samples that one call takes. It bounds the room needed for spikes."""
@@ -90,7 +92,7 @@ class Engine:
         self._settings = settings
         self._n_channels = n_channels
         band_hz = band.pass_band_hz(settings, rate_hz)
-        self._conditioner = conditioning.new_conditioner(band_hz, rate_hz, n_channels)
+        self._conditioner = chain.new_conditioner(band_hz, rate_hz, n_channels)
         self._stream = new_stream(n_channels, self.timing)
         self._no_raw = np.empty((0, n_channels), np.float32)
         self._machine_code: Any = None
@@ -128,7 +130,7 @@ class Engine:
         self.compiled = compiled
         self._ids = compiled.ids
         self._last_spike = last_spike
-        self._conditioner = conditioning.with_noise(self._conditioner, compiled.model, self._settings.reference)
+        self._conditioner = chain.with_noise(self._conditioner, compiled.model, self._settings.reference)
         self._stream.inverse_sigma[:] = compiled.bank.inverse_sigma
 
         shortest_interval = max(1, self.timing.refractory // 2)
@@ -138,13 +140,13 @@ class Engine:
 
         arguments = (self._conditioner, self._stream, compiled.bank, tables, self.timing, *self._state, self._found)
         if not self._machine_code:
-            kernel = linear.advance if self._settings.deconfusion == "linear" else subtractive.advance
+            kernel = unmixing.advance if self._settings.deconfusion == "linear" else deconfusion.advance
             self._machine_code = bound(kernel, *arguments, self._no_raw, self._no_raw, np.empty(0, np.uint8), 0, 0)
         self._advance = partial(self._machine_code, *arguments)
 
     def withhold(self, n_samples: int) -> None:
         """Blank the next `n_samples`, and restart the band-pass after them."""
-        conditioning.withhold(self._conditioner, n_samples)
+        chain.withhold(self._conditioner, n_samples)
 
     def process(self, raw: Float32Array, signal: Float32Array, blank: UInt8Array, at: int) -> tuple[Found | None, bool]:
         """Sort `raw`: C-ordered, (at most LONGEST_BLOCK, n_channels).
@@ -189,7 +191,7 @@ class Engine:
 
     def _subtractive_state(self, n_groups: int, rate_hz: float, last_spike: Int64Array) -> tuple[Any, ...]:
         """The filters are run again over the residual, so only the allowance is carried over."""
-        running = subtractive.new_running_filters(self._n_channels, n_groups, self.timing, rate_hz)
+        running = deconfusion.new_running_filters(self._n_channels, n_groups, self.timing, rate_hz)
         work = new_workspace(self._n_channels, n_groups, self.timing, last_spike)
         if self._state:
             _, old_work = self._state
@@ -200,7 +202,7 @@ class Engine:
 
     def _linear_state(self, old_rows: IntArray, new_rows: IntArray, last_spike: Int64Array) -> tuple[Any, ...]:
         """Units that stay, and move from `old_rows` to `new_rows`, keep their filters' outputs."""
-        outputs = linear.new_outputs(self.timing, last_spike)
+        outputs = unmixing.new_outputs(self.timing, last_spike)
         if self._state:
             (old_outputs,) = self._state
             outputs.filtered[new_rows] = old_outputs.filtered[old_rows]

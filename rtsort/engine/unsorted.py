@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from rtsort.engine.bank import Bank
-from rtsort.engine.jit import inlined, intp, keep_small, step
-from rtsort.engine.lanes import WIDTH, highest, larger, load, next_set, zeros
-from rtsort.engine.stream import LAST_BLANK, ORIGIN, UNSORTED_SIGMA, Found, Stream, noise_before, report
-from rtsort.engine.timing import Timing
+from rtsort.engine.filters.bank import Bank
+from rtsort.engine.filters.stream import LAST_BLANK, ORIGIN, UNSORTED_SIGMA, Found, Stream, noise_before, report
+from rtsort.engine.filters.timing import Timing
+from rtsort.engine.kernels.jit import inlined, intp, keep_small, step
+from rtsort.engine.kernels.lanes import WIDTH, highest, larger, load, next_set, zeros
 
 MISFIT_SHARE = 0.5
 """What is left after subtracting a spike is no spike of its own unless it passes this share of what was taken."""

@@ -9,22 +9,22 @@ from rtsort.core.model import Model
 from rtsort.core.records import Event
 from rtsort.core.settings import Settings
 from rtsort.engine.engine import Compiled, Engine, compile_model
-from rtsort.engine.whitening import whiten_signal
-from rtsort.learning import quality
-from rtsort.learning.discovery import Pools
+from rtsort.engine.filters.whitening import whiten_signal
+from rtsort.learning.clustering.pool import Pools
 from rtsort.learning.edits import Edit
-from rtsort.learning.finding import find_peaks, learners_detector
-from rtsort.learning.interference import InterferenceTracker
-from rtsort.learning.layout import ESTIMATED, PROVISIONAL, LayoutEstimator
-from rtsort.learning.matches import IssuedModel, Matches, are_usable
-from rtsort.learning.motion import MotionTracker
-from rtsort.learning.movement import with_movement_blanked
-from rtsort.learning.noise import NoiseTracker, calibrate, fault_events
-from rtsort.learning.residual import Residual
-from rtsort.learning.space import Space
+from rtsort.learning.matching.matches import IssuedModel, Matches, are_usable
+from rtsort.learning.matching.residual import Residual
+from rtsort.learning.matching.unexplained import find_peaks, learners_detector
+from rtsort.learning.motion.drift import MotionTracker
+from rtsort.learning.noise.interference import InterferenceTracker
+from rtsort.learning.noise.levels import NoiseTracker, calibrate, fault_events
+from rtsort.learning.noise.neighbours import ESTIMATED, PROVISIONAL, LayoutEstimator
+from rtsort.learning.noise.slow_swings import with_movement_blanked
+from rtsort.learning.spikes.space import Space
 from rtsort.learning.stretch import Stretch, Update
-from rtsort.learning.track import Track, TrackSpikes
-from rtsort.learning.upkeep import Moment, UnitSet
+from rtsort.learning.units import quality
+from rtsort.learning.units.track import Track, TrackSpikes
+from rtsort.learning.units.upkeep import Moment, UnitSet
 
 MODELS_KEPT = 4
 """The engine's spikes can be learned from if one of this many latest models found them."""
@@ -92,7 +92,7 @@ class Learner:
             unexplained.at(is_usable), residual.signal, stretch.start, spikes_by_track, units.tracks, space
         )
         if jump is not None:
-            units.follow_jump(jump, moment)
+            units.follow_jump(jump.shift_um, jump.unmoved, moment)
             self._pools = Pools()  # A group of spikes from before the jump could pass for a unit that has moved.
 
         # 6. Let each template follow its spikes. Then split, merge and retire.

@@ -9,7 +9,7 @@ import numpy as np
 from rtsort.core.arrays import Float32Array, UInt8Array
 from rtsort.core.records import Event
 from rtsort.engine.engine import Compiled
-from rtsort.engine.stream import Found
+from rtsort.engine.filters.stream import Found
 
 
 @dataclass(eq=False)

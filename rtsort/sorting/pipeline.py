@@ -14,15 +14,15 @@ from rtsort.core.model import Model
 from rtsort.core.probe import Probe
 from rtsort.core.records import NO_SPIKES, Decision, Event, Spikes
 from rtsort.core.settings import Settings
-from rtsort.engine import band
-from rtsort.engine.blanks import BlankLog
-from rtsort.engine.conditioning import ARTEFACT
+from rtsort.engine.conditioning import band
+from rtsort.engine.conditioning.blank_log import BlankLog
+from rtsort.engine.conditioning.chain import ARTEFACT
 from rtsort.engine.engine import Compiled, Engine, compile_model, join_found
-from rtsort.engine.stream import Found
+from rtsort.engine.filters.stream import Found
 from rtsort.learning.edits import Edit
-from rtsort.learning.interference import with_size
-from rtsort.learning.layout import PROVISIONAL, LayoutEstimator
-from rtsort.learning.noise import calibrate, fault_events
+from rtsort.learning.noise.interference import with_size
+from rtsort.learning.noise.levels import calibrate, fault_events
+from rtsort.learning.noise.neighbours import PROVISIONAL, LayoutEstimator
 from rtsort.learning.stretch import Stretch, Update
 from rtsort.probe.fitting import fit_probe
 from rtsort.sorting.background.inbox import Inbox

@@ -12,12 +12,12 @@ from rtsort.core.arrays import Float32Array, Float64Array, RawArray
 from rtsort.core.errors import RtsortError
 from rtsort.core.model import Noise
 from rtsort.core.probe import CORE_UM, MAX_BUNDLE, Probe
-from rtsort.engine.band import pass_band_hz
+from rtsort.engine.conditioning.band import pass_band_hz
 from rtsort.engine.engine import LONGEST_BLOCK, Engine
-from rtsort.learning import interference
-from rtsort.learning.layout import LayoutEstimator
-from rtsort.learning.noise import calibrate
-from rtsort.learning.space import Space
+from rtsort.learning.noise import interference
+from rtsort.learning.noise.levels import calibrate
+from rtsort.learning.noise.neighbours import LayoutEstimator
+from rtsort.learning.spikes.space import Space
 from rtsort.sorting.kernels import load_kernels
 from rtsort.sorting.setup import Setup
 from rtsort.sources.base import EndOfStream, Source, SourceLost, StreamInfo

@@ -14,9 +14,9 @@ from rtsort.core.records import Event, Spikes
 from rtsort.core.settings import Settings
 from rtsort.detection.detector import Detector
 from rtsort.detection.peaks import neighbours, robust_sigma, zero_phase_band_pass
-from rtsort.engine.band import pass_band_hz
-from rtsort.learning.layout import ESTIMATED, LayoutEstimator
-from rtsort.learning.noise import find_faults
+from rtsort.engine.conditioning.band import pass_band_hz
+from rtsort.learning.noise.levels import find_faults
+from rtsort.learning.noise.neighbours import ESTIMATED, LayoutEstimator
 from rtsort.sorting.setup import Setup
 from rtsort.sources.recording import Recording
 from rtsort.storage.recorder import Recorder

@@ -14,7 +14,7 @@ from rtsort.core.arrays import RawArray
 from rtsort.core.errors import RtsortError
 from rtsort.core.model import Model, Unit
 from rtsort.core.records import UNSORTED, Event, Spikes, TrialMarker, follow_merges
-from rtsort.engine.band import response
+from rtsort.engine.conditioning.band import response
 from rtsort.responses.waveforms import Cutter, MeanWaveforms
 from rtsort.sorting.offline import sort_blocks
 from rtsort.sorting.pipeline import Pipeline

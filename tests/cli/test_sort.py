@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.harness.processes import rtsort, running, wait_until
 from rtsort import load_model
-from rtsort.engine.band import response
+from rtsort.engine.conditioning.band import response
 from rtsort.tools.sort import zero_phase_peak
 
 

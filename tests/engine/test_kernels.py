@@ -9,10 +9,13 @@ from scipy import signal as sig
 
 import rtsort
 from rtsort.detection import peaks
-from rtsort.engine import band, fir, lanes, linear_tables, stream
+from rtsort.engine.conditioning import band
 from rtsort.engine.engine import Engine, compile_model
-from rtsort.engine.whitening import stream_whitener, whiten
-from rtsort.learning import snippets
+from rtsort.engine.filters import fir, stream
+from rtsort.engine.filters.whitening import stream_whitener, whiten
+from rtsort.engine.kernels import lanes
+from rtsort.engine.linear import design
+from rtsort.learning.spikes import snippets
 from tests.engine.support import BAND_HZ, PAIR, RATE_HZ, conditioned, engine_for, match, place, template, white_model
 
 
@@ -161,7 +164,7 @@ def test_linear_equals_rectify_shift_unmix():
 
 def test_linear_unmixing_has_its_indices_the_right_way_round(monkeypatch):
     """Without noise, a large unit leaks into a small one's filter, and only the right order takes it out again."""
-    monkeypatch.setattr(linear_tables, "RIVAL_RATE_HZ", 0.0)
+    monkeypatch.setattr(design, "RIVAL_RATE_HZ", 0.0)
     templates = [template([9, 2.4], 0.12), template([2.4, 1.8], 0.14)]
     model = white_model(templates, firing_rate_hz=0.5)
     filters = compile_model(model, rtsort.Settings(deconfusion="linear")).tables.filters

@@ -5,10 +5,10 @@ import numpy as np
 from rtsort.core.model import Model
 from rtsort.core.probe import bundle
 from rtsort.core.settings import Settings
-from rtsort.engine import band
-from rtsort.engine.stream import new_found
+from rtsort.engine.conditioning import band
+from rtsort.engine.filters.stream import new_found
 from rtsort.learning.learner import Learner
-from rtsort.learning.noise import calibrate
+from rtsort.learning.noise.levels import calibrate
 from rtsort.learning.stretch import Stretch
 
 _RATE_HZ = 20000.0

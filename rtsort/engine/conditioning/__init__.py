@@ -1,0 +1,1 @@
+"""From raw samples to a clean signal: band-pass, cancelling, reference and blanking."""

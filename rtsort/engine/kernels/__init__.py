@@ -1,0 +1,1 @@
+"""What it takes to write fast kernels with numba. Nothing here knows of spikes."""

@@ -1,0 +1,1 @@
+"""Linear Deconfusion, as the paper has it."""

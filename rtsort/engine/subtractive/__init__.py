@@ -1,0 +1,1 @@
+"""Subtractive Deconfusion, the default: fit the spikes that explain the signal, and subtract them."""

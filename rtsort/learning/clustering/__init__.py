@@ -1,0 +1,1 @@
+"""Which spikes belong to one neuron."""

@@ -1,0 +1,105 @@
+"""Collects the spikes that no unit explains, site by site, and clusters them as evidence builds up."""
+
+import numpy as np
+
+from rtsort.core.arrays import BoolArray, Float32Array, Float64Array
+from rtsort.detection.peaks import Peaks
+from rtsort.learning.clustering import grouping
+from rtsort.learning.spikes import features
+from rtsort.learning.spikes.snippets import USUAL_MISFIT, SnippetBuffer, Snippets, cut, transform
+from rtsort.learning.spikes.space import Space
+
+POOLED_SPIKES = 200
+"""The most that are kept per site."""
+OLDEST_S = 120.0
+"""Older spikes are forgotten. A unit at 0.5 Hz leaves several times the spikes needed in that time."""
+NOISE_DISTANCE = 5.5
+"""Noise that happens to cross the threshold averages to a waveform nearly this far from zero."""
+NEW_SHARE = 0.3
+FEWEST_NEW = 4
+"""A pool is clustered again once this share of its spikes, and this many, are new."""
+OVERLAP_SIGMA = 3.5
+OVERLAP_SHARE = 0.4
+"""What departs further from a cluster's median than this noise plus this share of the median is another spike."""
+MEDIAN_SPIKES = 11
+"""That median is taken over an even sample of at least this many spikes, if there are as many."""
+
+
+class Pools:
+    """The unexplained spikes of each channel."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[int, SnippetBuffer] = {}
+        self._n_new: dict[int, int] = {}
+
+    def add(self, peaks: Peaks, is_usable: BoolArray, residual: Float32Array, start: int, space: Space) -> None:
+        """Keep the usable ones of the `peaks` of `residual` (n_channels, n_samples), whose first sample is `start`."""
+        is_trough = residual[peaks.channel, np.rint(peaks.time).astype(int)] < 0
+        for channel in np.unique(peaks.channel[is_usable]).tolist():
+            chosen = np.flatnonzero((peaks.channel == channel) & is_usable)[-POOLED_SPIKES:]
+            columns = peaks.time[chosen]
+            sites = space.probe.reach[channel]
+            waves = cut(residual, sites, columns - space.n_before, space.template_length)
+
+            # In a regular burst the next spike would become part of the template, so each is cut off before it.
+            is_near = np.isin(peaks.channel, space.probe.core[channel])
+            to_next = _interval_to_next(columns, is_trough[chosen], peaks.time[is_near], is_trough[is_near])
+            end = np.maximum(to_next, space.shape_window.stop)
+            waves *= np.arange(space.template_length) < end[:, None, None]
+
+            new = Snippets(sites, space.compress(waves), start + columns, np.full(len(columns), USUAL_MISFIT))
+            if channel in self._buffers:
+                self._buffers[channel].add(new)
+            else:
+                self._buffers[channel] = SnippetBuffer(new, POOLED_SPIKES)
+            self._n_new[channel] = self._n_new.get(channel, 0) + len(new)
+
+    def take_clusters(self, now: int, space: Space, thorough: bool) -> list[Snippets]:
+        """Take out the groups that look like one neuron each. `thorough` looks in every pool that has a new spike."""
+        clusters = []
+        for channel in sorted(self._buffers):
+            pooled = self._buffers[channel].held
+            n_needed = 1 if thorough else max(FEWEST_NEW, NEW_SHARE * len(pooled))
+            if self._n_new[channel] < n_needed or len(pooled) < grouping.SMALLEST_CLUSTER:
+                continue
+            recent = pooled[pooled.time > now - OLDEST_S * space.rate_hz]
+            found, rest = _cluster(recent, space)
+            clusters += found
+            self._buffers[channel] = SnippetBuffer(rest, POOLED_SPIKES)
+            self._n_new[channel] = 0
+        return clusters
+
+
+def _interval_to_next(
+    times: Float64Array, is_trough: BoolArray, all_times: Float64Array, all_is_trough: BoolArray
+) -> Float64Array:
+    """Samples from each of `times` to the next peak of its sign. One of the other sign is the spike's own rebound."""
+    interval = np.empty(len(times))
+    for polarity in (True, False):
+        is_own = is_trough == polarity
+        alike = np.append(all_times[all_is_trough == polarity], np.inf)
+        interval[is_own] = alike[np.searchsorted(alike, times[is_own], "right")] - times[is_own]
+    return interval
+
+
+def _cluster(pooled: Snippets, space: Space) -> tuple[list[Snippets], Snippets]:
+    """Each neuron's snippets, and those that are in no group."""
+    if len(pooled) < grouping.SMALLEST_CLUSTER:
+        return [], pooled
+    white = space.white_shapes(pooled.waves, pooled.sites)
+    points = features.project(white, features.temporal_components(white))
+    groups, is_left = grouping.dense_groups(points, NOISE_DISTANCE**2)
+    clusters = []
+    for group in groups:
+        for part in grouping.split(pooled[group], np.sort(pooled.time[group]), space):
+            clusters.append(_without_overlaps(pooled[group[part]], space))
+    return clusters, pooled[is_left]
+
+
+def _without_overlaps(snippets: Snippets, space: Space) -> Snippets:
+    waves = transform(snippets.waves, space.basis)
+    sample = waves[:: max(1, len(snippets) // MEDIAN_SPIKES)]
+    median = np.sort(sample, axis=0)[len(sample) // 2]
+    limit = OVERLAP_SIGMA * space.noise.sigma[snippets.sites, None] + OVERLAP_SHARE * np.abs(median)
+    waves = np.where(np.abs(waves - median) > limit, median, waves)
+    return Snippets(snippets.sites, space.compress(waves), snippets.time, snippets.misfit)

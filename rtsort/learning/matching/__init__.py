@@ -1,0 +1,1 @@
+"""What the known units explain of a stretch, and what they leave."""

@@ -1,0 +1,1 @@
+"""What the signal is like between spikes, channel by channel."""

@@ -1,0 +1,117 @@
+"""Turns snippets into points of a few dimensions, in which one neuron's spikes spread by about 1 in every direction."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtsort.core.arrays import Float32Array, Float64Array, FloatArray, IntArray
+from rtsort.learning.spikes import trains
+from rtsort.learning.spikes.snippets import Snippets
+from rtsort.learning.spikes.space import Space
+from rtsort.learning.spikes.sway import SWAY_SD_UM
+
+TEMPORAL_RANK = 6
+"""Principal components kept per site."""
+FULL_SITES = 4
+"""For each site that a spike has fewer than this, one more component is kept."""
+PCA_SITES = 3
+"""The components are those of this many sites, nearest to the spike's centre."""
+SIZE_SD = 0.06
+WIDENING_SD = 0.03
+TIME_SD_SAMPLES = 1.0
+"""Every neuron varies this much in size and width, whatever its fatigue, and its spikes are aligned no better."""
+SHAPE_VARIANCE = 0.0018
+"""Its variance in any other direction is that of the noise, or this share of its energy if that is more."""
+SPIKES_PER_TREND = 40
+MOST_TRENDS = 4
+"""Drift is a polynomial in time, of a degree that grows with the number of spikes."""
+N_FATIGUES = 2
+"""The fatigue from the last spike, and from the one before it."""
+N_STATES = N_FATIGUES + 1
+"""The first covariates change from spike to spike: the fatigues, and the tissue's sway."""
+CHANCE_SD = 3.0
+MISFIT_SHARE = 0.008
+"""A spike is its unit's if it leaves no more than noise does within these deviations, plus this share of its energy."""
+
+
+class Features(NamedTuple):
+    points: Float32Array
+    """(n_spikes, n_dimensions)."""
+    time: Float64Array
+    """(n_spikes,) in samples."""
+    covariates: Float64Array
+    """(n_spikes, n_covariates): N_STATES states, and then smooth functions of time."""
+    noise_variance: float
+    """The part of the points' variance which is noise."""
+
+    def at(self, which: IntArray) -> "Features":
+        return Features(self.points[which], self.time[which], self.covariates[which], self.noise_variance)
+
+
+def allowed_misfit(n_dimensions: IntArray | int, energy: Float64Array | float) -> Float64Array:
+    """The energy that a spike may leave unexplained, in noise variances."""
+    return np.asarray(n_dimensions + CHANCE_SD * np.sqrt(2 * n_dimensions) + MISFIT_SHARE * energy)
+
+
+def squared_norms(rows: FloatArray) -> FloatArray:
+    """Of each row of a matrix."""
+    return np.einsum("nd,nd->n", rows, rows)
+
+
+def temporal_components(white: Float32Array) -> Float32Array:
+    """(n_samples, rank): the principal components in time of whitened spikes (n_spikes, n_sites, n_samples)."""
+    _, n_sites, n_samples = white.shape
+    rank = TEMPORAL_RANK + max(0, FULL_SITES - n_sites)
+    rows = white[:, :PCA_SITES].reshape(-1, n_samples)
+    _, components = np.linalg.eigh(rows.T @ rows)
+    return components[:, -rank:]
+
+
+def project(white: Float32Array, components: Float32Array) -> Float32Array:
+    """From (n_spikes, n_sites, n_samples) to (n_spikes, n_sites * rank)."""
+    rows = white.reshape(-1, white.shape[2])
+    return (rows @ components).reshape(len(white), -1)
+
+
+def extract_features(snippets: Snippets, train: Float64Array, space: Space) -> Features:
+    """`train` has all the spikes that could have tired the neuron, if there is one."""
+    n_spikes = len(snippets)
+    waves = np.concatenate([snippets.waves, _usual_variations(snippets, space)])
+    white = space.white_shapes(waves, snippets.sites)
+    components = temporal_components(white[:n_spikes])
+    points = project(white[:n_spikes], components)
+    variations = (white[n_spikes:] @ components).reshape(-1, points.shape[1])
+
+    energy = np.median(squared_norms(points)) - points.shape[1]
+    variance = max(1.0, SHAPE_VARIANCE * float(energy))
+    points = _shrink_along(variations, points, variance) / variance**0.5
+    return Features(points, snippets.time, _covariates(snippets.time, train, space), 1 / variance)
+
+
+def _usual_variations(snippets: Snippets, space: Space) -> Float32Array:
+    """(3, n_sites, n_components): the change of the mean spike with one deviation of size, of width and of time."""
+    mean = snippets.waves.mean(axis=0) @ space.basis
+    with_size = SIZE_SD * mean
+    with_width = WIDENING_SD * mean @ space.widening
+    with_time = TIME_SD_SAMPLES * np.gradient(mean, axis=1)
+    return space.compress(np.array([with_size, with_width, with_time]))
+
+
+def _shrink_along(variations: Float32Array, points: Float32Array, variance: float) -> Float32Array:
+    """The points, shrunk in the directions of `variations` until these and the noise make no more than `variance`."""
+    axis_variances, mixtures = np.linalg.eigh(variations @ variations.T)
+    axis_variances = np.maximum(axis_variances, 1e-6)
+    axes = mixtures.T @ variations / np.sqrt(axis_variances[:, None])
+    kept_share = np.sqrt(variance / np.maximum(1 + axis_variances, variance))
+    return points - (points @ axes.T * (1 - kept_share)) @ axes
+
+
+def _covariates(time: Float64Array, train: Float64Array, space: Space) -> Float64Array:
+    fatigues = [trains.fatigue(time, train, space.rate_hz, n_back) for n_back in range(1, N_FATIGUES + 1)]
+    sway = np.zeros(len(time))
+    if space.sway.is_seen:
+        sway = space.sway.around_um(time, space.rate_hz) / SWAY_SD_UM
+    elapsed_share = (time - time.min()) / max(float(np.ptp(time)), 1.0)
+    n_trends = min(1 + len(time) // SPIKES_PER_TREND, MOST_TRENDS)
+    trends = np.polynomial.legendre.legvander(2 * elapsed_share - 1, n_trends)[:, 1:] / 2
+    return np.column_stack([*fatigues, sway, trends])

@@ -1,0 +1,88 @@
+"""Tells templates that are only a part of a larger unit's spikes, by when they fire."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtsort.core.arrays import Float64Array
+from rtsort.engine.subtractive.tables import RIVAL_OVERLAP
+from rtsort.learning.clustering.grouping import SMALLEST_CLUSTER
+from rtsort.learning.spikes import trains
+from rtsort.learning.spikes.space import Space
+from rtsort.learning.units import pairs
+from rtsort.learning.units.track import Track
+
+JUDGED_SPIKES = 30
+"""A template is judged on this many of its latest spikes."""
+LOCKED_SHARE = 0.75
+"""A part of a larger unit's spikes has over this share of them together with that unit's, beyond chance."""
+LEFTOVER_ENERGY_RATIO = 2.0
+FAR_FIELD_ENERGY_RATIO = 4.0
+SPIKELET_ENERGY_RATIO = 3.0
+"""The larger unit has over this many times the energy."""
+LEFTOVER_MOST_CHANCE = 0.5
+SPIKELET_MOST_CHANCE = 0.7
+"""Where chance alone puts this share of the spikes with the larger unit's, their timing shows nothing."""
+FAR_FIELD_MS = 0.7
+"""A far field peaks within this time of its spike."""
+SPIKELET_MS = 6.0
+"""Spikelets come within this time after a large spike."""
+SPIKELET_CHANCE_WINDOWS = 5
+"""Chance is judged this many such times earlier."""
+
+
+def _share_near(times: Float64Array, train: Float64Array, first_lag: int, last_lag: int) -> float:
+    """The share of `times` that have a spike of `train` from `first_lag` to `last_lag` samples after them."""
+    return float(np.mean(trains.count_between(times, train, first_lag, last_lag) > 0))
+
+
+def _is_locked(share: float, by_chance: float) -> bool:
+    return share > by_chance + LOCKED_SHARE * (1 - by_chance)
+
+
+def _larger(track: Track, others: Sequence[Track], energy_ratio: float) -> list[Track]:
+    return [other for other in others if other.white.energy > energy_ratio * track.white.energy]
+
+
+def is_leftover(track: Track, others: Sequence[Track], space: Space) -> bool:
+    """Whether a unit nearly always fires within a larger spike. It is then what that one's template leaves over."""
+    times = track.train[-JUDGED_SPIKES:]
+    larger = _larger(track, pairs.neighbours(track, others, RIVAL_OVERLAP), LEFTOVER_ENERGY_RATIO)
+    if not larger or len(times) < SMALLEST_CLUSTER:
+        return False
+    length = space.template_length
+    recent_trains = [other.train[np.searchsorted(other.train, times[0] - length) :] for other in larger]
+    train = np.sort(np.concatenate(recent_trains))
+
+    def share_within_spikes(lag: int) -> float:
+        return _share_near(times + lag, train, space.n_before - length, space.n_before)
+
+    # Chance is judged close by, so that neurons that fire in joint bursts do not pass for each other's leftovers.
+    by_chance = max(share_within_spikes(-length), share_within_spikes(length))
+    return by_chance < LEFTOVER_MOST_CHANCE and _is_locked(share_within_spikes(0), by_chance)
+
+
+def is_far_field(track: Track, others: Sequence[Track], space: Space) -> bool:
+    """Whether a unit is the part of a much larger one that lies beyond the sites of its template."""
+    times = track.train[-JUDGED_SPIKES:]
+    if len(times) < SMALLEST_CLUSTER:
+        return False
+    most_lag = space.samples(FAR_FIELD_MS)
+    larger = _larger(track, others, FAR_FIELD_ENERGY_RATIO)
+    return any(_share_near(times, other.train, -most_lag, most_lag) > LOCKED_SHARE for other in larger)
+
+
+def is_spikelet(track: Track, others: Sequence[Track], space: Space) -> bool:
+    """Whether a unit only ever fires in the few milliseconds after a much larger one on the same sites."""
+    times = track.train[-JUDGED_SPIKES:]
+    if len(times) < SMALLEST_CLUSTER:
+        return False
+    larger = _larger(track, pairs.neighbours(track, others, pairs.MOVED_COSINE), SPIKELET_ENERGY_RATIO)
+    if not larger:
+        return False
+    # The spike that leads spikelets may have a template of its own, so the larger units count as one.
+    train = np.sort(np.concatenate([other.train for other in larger]))
+    window = space.samples(SPIKELET_MS)
+    following = _share_near(times, train, -window, 0)
+    by_chance = _share_near(times - SPIKELET_CHANCE_WINDOWS * window, train, -window, 0)
+    return by_chance < SPIKELET_MOST_CHANCE and _is_locked(following, by_chance)

@@ -1,0 +1,167 @@
+"""Compares two units: how alike their templates are, and whether they are one neuron."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rtsort.core.arrays import Float32Array, FloatArray
+from rtsort.core.model import round_up
+from rtsort.learning.clustering import grouping, one_or_two
+from rtsort.learning.spikes import trains
+from rtsort.learning.spikes.features import extract_features
+from rtsort.learning.spikes.snippets import on_sites
+from rtsort.learning.spikes.space import Space
+from rtsort.learning.units.track import Track, n_stored_spikes
+
+MOST_LAG_MS = 1.0
+"""Two templates of one neuron can be centred on different phases of its spike."""
+COMPARED_MS = 2.25
+"""From the start of a template. The rest holds little energy once it is whitened."""
+ALIKE_COSINE = 0.75
+"""Templates whose cosine is lower are not worth a closer look."""
+MOST_ENERGY_RATIO = 5.0
+"""Not even a burst shrinks a spike more."""
+FEWEST_COMPARED_SPIKES = 30
+"""Of each unit, if it has as many, even where they are not from the same time."""
+
+MOVED_COSINE = 0.9
+MOVED_ENERGY_RATIOS = (0.4, 2.5)
+"""A unit this much like one that has just stopped is that neuron, displaced."""
+MOVED_SPIKES = 120
+"""Whether it has stopped is judged on this many of the latest spikes."""
+FEWEST_EXPECTED_SPIKES = 6
+STOPPED_SHARE = 0.15
+"""It has if more than so many spikes were expected of it, and it fired less than this share of them."""
+MOST_OF_SHARE = 0.6
+"""A cluster is a unit over again if they have this share of their spikes in common."""
+
+
+class Lookalike(NamedTuple):
+    """A unit whose whitened template resembles another's when it is read `lag` samples late."""
+
+    track: Track
+    cosine: float
+    lag: float
+
+
+def neighbours(track: Track, others: Sequence[Track], least_overlap: float) -> list[Track]:
+    """The units whose footprints have this cosine with that of `track`. Their waveforms can only have less."""
+    if not others:
+        return []
+    overlap = np.array([other.white.footprint for other in others]) @ track.white.footprint
+    near = [others[k] for k in np.flatnonzero(overlap > least_overlap).tolist()]
+    return [other for other in near if other is not track]
+
+
+def compared_waves(track: Track, others: list[Track], space: Space) -> tuple[Float32Array, Float32Array]:
+    """Whitened templates on the core sites of `track`: its own (n_sites, n_samples), and the others' stacked."""
+    core = space.core(track.sites)
+    end = space.samples(COMPARED_MS)
+    theirs = np.array([on_sites(other.white.waves[:, :end], other.sites, core) for other in others])
+    return track.white.waves[: len(core), :end], theirs
+
+
+def cross_correlations(waves: Float32Array, target: Float32Array, most_lag: int) -> FloatArray:
+    """`[i, most_lag + lag]`: the product of `target` (n_sites, n_samples) with `waves[i]` read `lag` samples late."""
+    n_fft = round_up(target.shape[-1] + most_lag, 32)
+    spectra = np.einsum("nsf,sf->nf", np.fft.rfft(waves, n_fft), np.fft.rfft(target, n_fft).conj())
+    return np.fft.irfft(spectra, n_fft)[:, np.arange(-most_lag, most_lag + 1)]
+
+
+def _interpolated_maximum(curve: FloatArray) -> tuple[float, float]:
+    """The height and the fractional index of a curve's maximum."""
+    top = int(curve[1:-1].argmax()) + 1
+    left, middle, right = curve[top - 1 : top + 2]
+    offset = 0.0
+    if 2 * middle > left + right:
+        offset = float(np.clip(0.5 * (right - left) / (2 * middle - left - right), -1, 1))
+    return float(middle + 0.25 * (right - left) * offset), top + offset
+
+
+def lookalikes(
+    track: Track, others: Sequence[Track], space: Space, least_cosine: float = ALIKE_COSINE
+) -> list[Lookalike]:
+    """The units that resemble `track`, the closest first."""
+    near = neighbours(track, others, least_cosine)
+    if not near:
+        return []
+    most_lag = space.samples(MOST_LAG_MS)
+    ours, theirs = compared_waves(track, near, space)
+    our_norm = np.linalg.norm(track.white.waves[: len(ours)])
+    found = []
+    for other, curve in zip(near, cross_correlations(theirs, ours, most_lag), strict=True):
+        product, index = _interpolated_maximum(curve)
+        cosine = product / max(float(np.linalg.norm(other.white.waves) * our_norm), 1e-20)
+        if cosine > least_cosine:
+            found.append(Lookalike(other, cosine, index - most_lag))
+    return sorted(found, key=lambda lookalike: -lookalike.cosine)
+
+
+def is_most_of(cluster: Track, lookalike: Lookalike, space: Space) -> bool:
+    """Whether a new cluster holds most of the spikes that a very like unit has had in its time. That has changed."""
+    if lookalike.cosine <= MOVED_COSINE:
+        return False
+    their_train = lookalike.track.train + lookalike.lag
+    first, end = np.searchsorted(their_train, [cluster.train[0] - space.n_before, cluster.train[-1] + space.n_before])
+    theirs = their_train[first:end]
+    n_shared = trains.coincide(theirs, cluster.train, space.rate_hz).sum()
+    return bool(n_shared > MOST_OF_SHARE * max(len(theirs), len(cluster.train)))
+
+
+def could_have_become(displaced: Track, cluster: Track) -> bool:
+    """Whether a new cluster is about as large as a displaced unit was, or as it is expected to be now."""
+    least, most = sorted([displaced.energy_before_jump, displaced.white.energy])
+    return least / MOST_ENERGY_RATIO < cluster.white.energy < most * MOST_ENERGY_RATIO
+
+
+def _has_taken_over(track: Track, other: Track) -> bool:
+    """Whether either began when the other stopped, at about the same size."""
+    earlier = track.train[-MOVED_SPIKES:]
+    later = other.train[-MOVED_SPIKES:]
+    if min(len(earlier), len(later)) < grouping.SMALLEST_CLUSTER:
+        return False
+    least_ratio, most_ratio = MOVED_ENERGY_RATIOS
+    if not least_ratio < track.white.energy / other.white.energy < most_ratio:
+        return False
+    if earlier[0] >= later[0]:
+        earlier, later = later, earlier
+    # A unit that was merely slow could have fired rarely since, so its silence has to be unlikely.
+    n_expected = (later[-1] - later[0]) * len(earlier) / max(np.ptp(earlier), 1)
+    n_fired = np.count_nonzero(earlier > later[0])
+    return bool(n_expected > FEWEST_EXPECTED_SPIKES and n_fired < STOPPED_SHARE * n_expected)
+
+
+def evidence_for_two(track: Track, lookalike: Lookalike, space: Space) -> float:
+    """The log-likelihood ratio that two units are two neurons. Spikes that both have count as `track`'s."""
+    other, cosine, lag = lookalike
+    if not 1 / MOST_ENERGY_RATIO < track.white.energy / other.white.energy < MOST_ENERGY_RATIO:
+        return np.inf
+    if cosine > MOVED_COSINE and _has_taken_over(track, other):
+        return -np.inf
+    ours = track.snippets
+    theirs = other.snippets[~trains.coincide(other.snippets.time + lag, track.train, space.rate_hz)]
+    if len(theirs) < grouping.SMALLEST_CLUSTER:
+        return -np.inf
+
+    # Units drift, so they are compared over the same time, as far as that leaves enough spikes.
+    n_ours = np.count_nonzero(ours.time >= theirs.time.min())
+    n_theirs = np.count_nonzero(theirs.time >= ours.time.min())
+    n_ours, n_theirs = np.clip([n_ours, n_theirs], FEWEST_COMPARED_SPIKES, n_stored_spikes(space) // 2).tolist()
+    ours = ours.latest(n_ours)
+    theirs = theirs.latest(n_theirs).on(track.sites).shifted(lag, space.basis)
+
+    their_train = other.train + lag
+    their_train = their_train[~trains.coincide(their_train, track.train, space.rate_hz)]
+    joint_train = np.sort(np.concatenate([track.train, their_train]))
+    spikes = extract_features(ours + theirs, joint_train, space)
+    our_inliers = grouping.inliers(spikes.points[: len(ours)])
+    their_inliers = len(ours) + grouping.inliers(spikes.points[len(ours) :])
+    kept = np.concatenate([our_inliers, their_inliers])
+    spikes = spikes.at(kept)
+    is_theirs = kept >= len(ours)
+    if one_or_two.are_halves_of_one(spikes, is_theirs, is_fresh=spikes.time > max(track.born, other.born)):
+        from_shapes = 0.0
+    else:
+        from_shapes, _ = one_or_two.shape_evidence(spikes, is_theirs)
+    return from_shapes + one_or_two.timing_evidence(track.train, their_train, space.rate_hz)

@@ -1,0 +1,97 @@
+"""When a template is kept, published, hidden again or retired, as far as it alone shows that."""
+
+import numpy as np
+
+from rtsort.learning.spikes.space import Space
+from rtsort.learning.units.track import Track
+
+FADED_DISTANCE = 5.3
+"""A template this close to noise, in deviations of its filter's output, finds as much noise as spikes.
+
+It is the limit of Franke et al. (SNRm 0.65 on 67 samples of one channel) without the division by the number of
+samples, so that it means the same for any number of sites and taps.
+"""
+BACKGROUND_DISTANCE = 4.5
+"""Down to here an unpublished template is of use, since it keeps the background from the units that are published."""
+BIRTH_DISTANCE = 5.0
+"""A new template starts at least this far from the noise."""
+LOUDEST_EDGE = 0.5
+"""The start and the end of a spike's template stay under this share of its peak."""
+LOWEST_PEAK = 2.5
+"""On a wide probe, a spike's template peaks at least this many noise deviations high."""
+SLOWEST_RATE_HZ = 0.2
+PATIENCE_S = 40.0
+"""An unpublished template that finds less than this, over this long, is dropped."""
+
+CLEAR_PEAK = 3.7
+"""A template that peaks this many noise deviations high would be picked out by eye. The others are faint."""
+MOST_DOUBT = 0.31
+MOST_FAINT_DOUBT = 0.14
+"""A template is published if its spikes leave less doubt than this. Beyond it, most are no single neuron."""
+BUSY_HZ = 6.0
+BUSY_PEAK = 4.6
+MOST_BUSY_DOUBT = 0.42
+"""No accident of the background is this frequent and this large. Its doubt is over which of two like neurons fired."""
+PROBATION_SPIKES = 10
+FEWEST_SPIKES = 3
+"""With the first number of spikes, a quarter of that doubt is allowed. It takes at least the second."""
+HIDING_DOUBT = 0.43
+"""A published unit is hidden again beyond this, which is more than any template is published with."""
+FADING_SPIKES = 3 * PROBATION_SPIKES
+FADING_DOUBT = 2 * MOST_FAINT_DOUBT
+"""So is a faint one whose latest spikes have this mean doubt."""
+
+
+def is_faint(track: Track) -> bool:
+    return track.white.snr_peak < CLEAR_PEAK
+
+
+def is_spike_like(track: Track, space: Space) -> bool:
+    """A spike begins, ends and peaks somewhere. A piece of an oscillation does not."""
+    if space.probe.is_wide and track.white.snr_peak < LOWEST_PEAK:
+        return False
+    size = np.abs(track.template[0])
+    at_edges = max(size[: space.n_before // 4].max(), size[-space.n_before :].max())
+    return bool(at_edges < LOUDEST_EDGE * size.max())
+
+
+def can_be_born(track: Track, space: Space) -> bool:
+    if track.white.energy < BIRTH_DISTANCE**2:
+        return False
+    return is_spike_like(track, space)
+
+
+def reason_to_retire(track: Track, age_s: float, space: Space) -> str | None:
+    least_distance = BACKGROUND_DISTANCE if track.status.hidden else FADED_DISTANCE
+    if track.white.energy < least_distance**2:
+        return "faded into the noise"
+    if not is_spike_like(track, space):
+        return "no longer looks like a spike"
+    if track.status.hidden and age_s > PATIENCE_S and track.n_matched < SLOWEST_RATE_HZ * age_s:
+        return "finds no spikes"
+    return None
+
+
+def has_proved_itself(track: Track, age_s: float) -> bool:
+    """Whether a hidden template has matched enough spikes, with little enough doubt, to be published."""
+    n_spikes = len(track.doubts)
+    if n_spikes < FEWEST_SPIKES or track.n_matched < SLOWEST_RATE_HZ * age_s:
+        return False
+    rate_hz = track.n_matched / max(age_s, 1.0)
+    allowed_share = (n_spikes / (n_spikes + PROBATION_SPIKES)) ** 2
+    return track.mean_doubt <= _most_doubt(track, rate_hz) * allowed_share
+
+
+def _most_doubt(track: Track, rate_hz: float) -> float:
+    if is_faint(track):
+        return MOST_FAINT_DOUBT
+    if rate_hz >= BUSY_HZ and track.white.snr_peak >= BUSY_PEAK:
+        return MOST_BUSY_DOUBT
+    return MOST_DOUBT
+
+
+def is_lost_in_background(track: Track) -> bool:
+    if len(track.doubts) < PROBATION_SPIKES:
+        return False
+    is_fading = is_faint(track) and track.doubts[-FADING_SPIKES:].mean() > FADING_DOUBT
+    return bool(is_fading or track.mean_doubt > HIDING_DOUBT)

@@ -1,0 +1,177 @@
+"""How far each unit can be trusted. docs/method.md defines the figures."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from rtsort.core.arrays import Float32Array, Float64Array, FloatArray, UInt8Array
+from rtsort.core.model import Quality
+from rtsort.engine.filters.bank import spike_cost
+from rtsort.engine.filters.timing import REFRACTORY_MS
+from rtsort.engine.subtractive.tables import RIVAL_OVERLAP
+from rtsort.learning.spikes import trains
+from rtsort.learning.spikes.snippets import on_sites
+from rtsort.learning.spikes.space import Space
+from rtsort.learning.units import artefacts
+from rtsort.learning.units.track import TRAIN_SPIKES, Track
+
+SETTLED_SPIKES = 30
+"""A verdict on fewer spikes is provisional."""
+ASSESS_EVERY = 4
+"""Units with a settled verdict take turns, and each is assessed for one model in this many."""
+GOOD_ERROR_RATE = 0.1
+"""A unit is good if its missed and false spikes sum to no more than this share."""
+FALSE_PER_DOUBT = 1.25
+MISSED_PER_DOUBT = 0.9
+"""Against ground truth, a unit's false and missed spikes are these multiples of the mean doubt of its spikes."""
+UNSEEN_FALSE = 0.3
+"""Each unit is charged with this many false spikes, so that a few clean ones do not make it sure."""
+VIOLATION_MS = 2.0
+"""A shorter interval violates the refractory period."""
+CHANCE_WINDOWS_MS = ((3.0, 10.0), (30.0, 80.0))
+"""Lags at which a unit's own spikes show how often chance would put two within the refractory period."""
+MOST_VIOLATION_RATIO = 0.75
+"""Of violations to chance. It means that half of the spikes are foreign, and no more is ever inferred."""
+NEAREST_CANDIDATES = 4
+"""The nearest unit is sought among this many templates, itself included, whose footprints are most like a unit's."""
+GAIN_WINDOWS = 128
+"""Each filter is run at this many places in a stretch, of which half must be free of blanking."""
+GAIN_CLIP = 4.0
+"""Filter outputs are clipped at this many deviations, so that a unit's missed spikes do not pass for noise."""
+
+
+def measure_noise_gains(
+    tracks: Sequence[Track], white_residual: Float32Array, blank: UInt8Array, space: Space
+) -> dict[Track, float]:
+    """The variance of each unit's filter output on `white_residual` (n_channels, n_samples). Empty if that is short.
+
+    It would be 1 if the background were quite what the model says.
+    """
+    width = space.shape_window.stop - space.shape_window.start
+    if not tracks or len(blank) < space.template_length + GAIN_WINDOWS * width:
+        return {}
+    starts = np.linspace(space.template_length, len(blank) - width, GAIN_WINDOWS).astype(int)
+    columns = starts[:, None] + np.arange(width)
+    columns = columns[~blank[columns].any(axis=1)]
+    if len(columns) < GAIN_WINDOWS // 2:
+        return {}
+    windows = np.take(white_residual, columns.T, axis=1)
+    gains = {}
+    for track in tracks:
+        core = space.core(track.sites)
+        taps = track.white.waves[: len(core), space.shape_window].ravel()
+        outputs = taps @ windows[core].reshape(len(taps), -1)
+        power = outputs**2 / max(float(taps @ taps), 1e-20)
+        gains[track] = float(np.minimum(power, GAIN_CLIP**2).mean())
+    return gains
+
+
+def assess(
+    tracks: Sequence[Track],
+    last_qualities: Mapping[Track, Quality],
+    overlap: FloatArray,
+    rates_hz: list[float],
+    serial: int,
+    space: Space,
+) -> dict[Track, Quality]:
+    """Each unit's quality: its last one, or a new one where that is due.
+
+    `overlap` (n_tracks, n_tracks) has the cosines of their footprints.
+    """
+    published_ids = {track.id for track in tracks if track.is_published}
+    qualities = {}
+    for i, track in enumerate(tracks):
+        last = last_qualities.get(track)
+        if last is not None:
+            has_lost_nearest = last.nearest_unit is not None and last.nearest_unit not in published_ids
+            came_with_model = not last.provisional and track.n_matched < SETTLED_SPIKES
+            if came_with_model and has_lost_nearest:
+                last = dataclasses.replace(last, nearest_unit=None, separation=None)
+            is_due = last.provisional or has_lost_nearest or (serial + track.id) % ASSESS_EVERY == 0
+            if came_with_model or track.status.hidden or not is_due:
+                qualities[track] = last
+                continue
+        qualities[track] = _measure_quality(track, tracks, overlap[i], rates_hz[i], space)
+    return qualities
+
+
+def _measure_quality(
+    track: Track, tracks: Sequence[Track], overlap: FloatArray, rate_hz: float, space: Space
+) -> Quality:
+    own_trains = [other.train for other in tracks if other is track or other.status.merged_into == track.id]
+    train = np.sort(np.concatenate(own_trains))[-TRAIN_SPIKES:]
+    intervals_s = np.diff(train) / space.rate_hz
+    n_violations = int(np.count_nonzero(intervals_s < VIOLATION_MS / 1000))
+
+    noise_distance = math.sqrt(track.white.energy / max(track.noise_gain, 1.0))
+    under_threshold = _share_under_threshold(noise_distance, track.sizes.usual_sd, rate_hz)
+    miss_rate = max(under_threshold, MISSED_PER_DOUBT * track.mean_doubt)
+    false_by_doubt = FALSE_PER_DOUBT * track.mean_doubt + UNSEEN_FALSE / (1 + track.n_matched)
+    false_rate = max(false_by_doubt, _contamination(train, n_violations, space.rate_hz))
+
+    is_provisional = len(track.doubts) < SETTLED_SPIKES
+    if artefacts.is_locked_to_mains(intervals_s) or artefacts.is_transient(track, space):
+        verdict = "artefact"
+    elif miss_rate + false_rate <= GOOD_ERROR_RATE and not is_provisional and not artefacts.is_uniform(track, space):
+        verdict = "good"
+    else:
+        verdict = "multi-unit"
+
+    n_core = len(space.core(track.sites))
+    scaled = track.template[:n_core, space.shape_window] * space.inverse_sigma[track.sites[:n_core], None]
+    white = track.white.waves[:n_core, space.shape_window]
+    nearest_unit, separation = _nearest(track, tracks, overlap, space)
+    return Quality(
+        snr_peak=track.white.snr_peak,
+        snr_energy=math.sqrt(float(np.vdot(scaled, scaled)) / scaled.size),
+        snr_mahalanobis=float(np.linalg.norm(white)) / math.sqrt(scaled.size),
+        noise_distance=noise_distance,
+        refractory_violations=n_violations / max(1, len(intervals_s)),
+        nearest_unit=nearest_unit,
+        separation=separation,
+        miss_rate=miss_rate,
+        false_rate=false_rate,
+        verdict=verdict,
+        provisional=is_provisional,
+    )
+
+
+def _share_under_threshold(noise_distance: float, size_sd: float, rate_hz: float) -> float:
+    """The share of a unit's spikes that noise and their own spread of sizes put under the engine's threshold."""
+    threshold = math.sqrt(2 * float(spike_cost(rate_hz, 1.0)))
+    z_score = (noise_distance - threshold) / math.hypot(1, size_sd * noise_distance)
+    return 0.5 * math.erfc(z_score / math.sqrt(2))
+
+
+def _contamination(train: Float64Array, n_violations: int, rate_hz: float) -> float:
+    """The share of foreign spikes that the refractory violations imply, at the least."""
+    if not n_violations:
+        return 0.0
+    samples_per_ms = rate_hz / 1000
+    pairs_per_ms = 0.0
+    for first_ms, last_ms in CHANCE_WINDOWS_MS:
+        n_pairs = trains.count_between(train, train, first_ms * samples_per_ms, last_ms * samples_per_ms).sum()
+        pairs_per_ms = max(pairs_per_ms, float(n_pairs / (last_ms - first_ms)))
+    n_by_chance = max(pairs_per_ms * (VIOLATION_MS - REFRACTORY_MS), 1.0)
+    n_at_least = max(0.0, n_violations - 1 - n_violations**0.5)
+    # Foreign spikes, a share f of all, make f (2 - f) times the short intervals of a train without any rule.
+    return 1 - math.sqrt(1 - min(MOST_VIOLATION_RATIO, n_at_least / n_by_chance))
+
+
+def _nearest(
+    track: Track, tracks: Sequence[Track], overlap: FloatArray, space: Space
+) -> tuple[int | None, float | None]:
+    """The id of the published unit whose template is closest, and its distance in noise deviations."""
+    ours = track.white.waves[:, space.shape_window]
+    candidates = []
+    for i in np.argsort(-overlap)[:NEAREST_CANDIDATES].tolist():
+        other = tracks[i]
+        if other is not track and overlap[i] >= RIVAL_OVERLAP and other.is_published:
+            difference = ours - on_sites(other.white.waves[:, space.shape_window], other.sites, track.sites)
+            candidates.append((float(np.vdot(difference, difference)) ** 0.5, other.id))
+    if not candidates:
+        return None, None
+    distance, unit_id = min(candidates)
+    return unit_id, distance

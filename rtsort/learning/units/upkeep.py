@@ -1,0 +1,370 @@
+"""The list of units, and every change to it: births, splits, merges and retirements."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtsort.core.arrays import BoolArray, IntArray
+from rtsort.core.records import Event
+from rtsort.learning.clustering import grouping, one_or_two
+from rtsort.learning.edits import Edit, retirement_event
+from rtsort.learning.noise.interference import transient_event
+from rtsort.learning.spikes import point_source
+from rtsort.learning.spikes.snippets import Snippets
+from rtsort.learning.spikes.space import Space
+from rtsort.learning.units import artefacts, fragments, pairs, publication, sums
+from rtsort.learning.units.track import FEWEST_STORED_SPIKES, Track
+
+FEWEST_PLACES = 12
+PLACES_PER_CHANNEL = 4
+"""Bounds the number of templates, and with it the work per sample."""
+FEWEST_FAINT_PLACES = 4
+FAINT_PLACES_PER_CHANNEL = 1
+"""Of those, this many can be background: templates that are too faint to publish."""
+
+FIRST_REVIEW_SPIKES = 8
+"""A unit is first tried for a split or a merge when it has matched this many spikes."""
+REVIEW_GROWTH = 0.75
+FEWEST_REVIEW_SPIKES = 10
+MOST_REVIEW_SPIKES = 3 * FEWEST_STORED_SPIKES
+"""It is tried again when their number has grown by this share, within these limits."""
+REVIEW_AFTER_SPLIT_SPIKES = 15
+BIRTH_LOOKALIKES = 3
+MERGE_LOOKALIKES = 2
+"""How many of the most similar units a new cluster, or a unit under review, is tested against."""
+CERTAIN_EVIDENCE = 50.0
+"""Two units with this much evidence between them are not compared again."""
+CERTAIN_DOUBT = 0.02
+"""A unit with many spikes and less doubt than this is no longer tried as a sum."""
+DISPLACED_COSINE = 0.55
+"""After a jump, a new group that is this much like what was expected of a missing unit is that unit."""
+UNMISTAKABLE_DISTANCE = 15.0
+"""A template this far from the noise, and like no other, needs no confirming."""
+TRANSIENT_EVENT_INTERVAL_S = 60.0
+"""One source makes several templates, so transients are announced no more often."""
+
+
+class Moment(NamedTuple):
+    """What holds while the units are brought up to date with one stretch."""
+
+    now: int
+    """The end of the stretch, in samples."""
+    serial: int
+    """Of the model that is being prepared."""
+    space: Space
+    in_noisy_spell: BoolArray
+    """(n_channels,). Units there are neither judged nor changed until it is over."""
+
+    def age_s(self, track: Track) -> float:
+        return (self.now - track.born) / self.space.rate_hz
+
+    def is_noisy(self, track: Track) -> bool:
+        return bool(self.in_noisy_spell[track.sites[0]])
+
+
+@dataclass
+class _Review:
+    """What is remembered from one review of a unit to the next."""
+
+    due_at: int = FIRST_REVIEW_SPIKES
+    """A value of `Track.n_matched`."""
+    distinct_ids: set[int] = field(default_factory=set)
+    """Of like units that have been shown to be other neurons."""
+
+
+class UnitSet:
+    """Owns which tracks there are, and the `status` of each."""
+
+    def __init__(self, tracks: list[Track], next_id: int, tracking: str) -> None:
+        self._tracks = list(tracks)
+        self._reviews = {track: _Review() for track in tracks}
+        self.next_id = next_id
+        self._tracking = tracking
+        self._events: list[Event] = []
+        self._transient_event_due = 0
+
+    @property
+    def tracks(self) -> Sequence[Track]:
+        """Hidden ones included, in the order of the model's templates."""
+        return self._tracks
+
+    def __contains__(self, track: Track) -> bool:
+        return track in self._reviews
+
+    def take_events(self) -> list[Event]:
+        """What has happened since the last call."""
+        events = self._events
+        self._events = []
+        return events
+
+    def follow_jump(self, shift_um: float, unmoved: set[Track], moment: Moment) -> None:
+        """Move every template with the tissue, but for those that are known to fit still.
+
+        Large ones that are not published are dropped, or they would take the place of a unit that they resemble.
+        """
+        for track in list(self._tracks):
+            if track in unmoved:
+                continue
+            if _is_background(track) and not (track.status.silent or publication.is_faint(track)):
+                self._remove(track)
+            elif not track.is_displaced:
+                (expected,) = point_source.moved(track.template, track.sites, np.array([shift_um]), moment.space)
+                track.displace(expected, moment.space)
+                track.disown_matches_before(moment.serial)
+        direction = "up" if shift_um > 0 else "down"
+        message = f"The tissue has jumped about {abs(shift_um):.0f} µm {direction} the probe. Units follow it."
+        self._announce("tissue_jumped", message, shift_um=shift_um)
+
+    def follow_drift(self, drift_um: float, space: Space) -> None:
+        """Move every neuron's template this far up the probe."""
+        for track in self._tracks:
+            if not (track.is_displaced or track.status.silent):
+                track.drift(drift_um * point_source.change_per_um(track.template, track.sites, space), space)
+
+    def review(self, moment: Moment, thorough: bool) -> None:
+        """Retire what has faded, and split or merge the units whose evidence has grown, or all if `thorough`."""
+        space = moment.space
+        for track in list(self._tracks):
+            if track not in self or track.is_displaced or moment.is_noisy(track):
+                continue
+            reason = publication.reason_to_retire(track, moment.age_s(track), space)
+            if reason:
+                self._retire(track, reason, space)
+            elif thorough or track.n_matched >= self._reviews[track].due_at:
+                n_more = min(max(int(REVIEW_GROWTH * track.n_matched), FEWEST_REVIEW_SPIKES), MOST_REVIEW_SPIKES)
+                self._reviews[track].due_at = track.n_matched + n_more
+                self._split_if_mixed(track, moment)
+                if self._remove_if_redundant(track, space):
+                    continue
+                if track.is_published and not self._screen(track, moment):
+                    self._hide(track, "is no neuron of its own", space)
+
+    def admit(self, clusters: list[Snippets], moment: Moment) -> None:
+        """Make a hidden template of each cluster that is no copy or sum of other units, and no noise."""
+        candidates = [Track(snippets, moment.space, self._tracking) for snippets in clusters]
+        for track in sorted(candidates, key=lambda track: -len(track.train)):
+            self._add_if_new(track, moment)
+
+        n_channels = moment.space.probe.n_channels
+        faint = [track for track in self._tracks if _is_background(track) and publication.is_faint(track)]
+        self._make_room(faint, FEWEST_FAINT_PLACES + FAINT_PLACES_PER_CHANNEL * n_channels, moment)
+        self._make_room(self._tracks, FEWEST_PLACES + PLACES_PER_CHANNEL * n_channels, moment)
+
+    def publish_and_hide(self, moment: Moment, is_last: bool) -> None:
+        """`is_last`: no more signal will come, so a strong new unit does not wait to be confirmed."""
+        space = moment.space
+        for track in list(self._tracks):
+            if track not in self:
+                continue
+            if _is_background(track):
+                is_unmistakable = is_last and track.n_matched == 0 and self._is_unmistakable(track, space)
+                is_ready = is_unmistakable or publication.has_proved_itself(track, moment.age_s(track))
+                if not is_ready or sums.may_be_overlaps(track, self._tracks, moment.now, space):
+                    continue
+                if self._screen(track, moment) and not self._remove_if_redundant(track, space):
+                    self._publish(track, space)
+            elif publication.is_lost_in_background(track):
+                self._hide(track, "can no longer be told from the background", space)
+                track.forget_doubts()  # It has to prove itself afresh.
+
+    def apply(self, edit: Edit) -> Track | None:
+        """Make a user's edit, if it is still possible. Returns the track that gains spikes by it, if one does."""
+        if edit.verb == "relearn":
+            self._tracks.clear()
+            self._reviews.clear()
+        target = next((track for track in self._tracks if track.id == edit.into), None)
+        if edit.verb == "merge" and not (target and target.is_published):
+            return None
+        for track in self._tracks:
+            _set_status(track, **edit.changes(track.id, track.status.merged_into))
+        return target
+
+    # Births.
+
+    def _add_if_new(self, track: Track, moment: Moment) -> None:
+        space = moment.space
+        if not publication.can_be_born(track, space):
+            return
+        lookalikes = pairs.lookalikes(track, self._tracks, space)[:BIRTH_LOOKALIKES]
+        for lookalike in lookalikes:
+            other = lookalike.track
+            if other.is_displaced:
+                continue
+            if pairs.is_most_of(track, lookalike, space):
+                review = self._reviews[other]  # If it holds two neurons, it will split.
+                review.due_at = min(review.due_at, other.n_matched + FEWEST_REVIEW_SPIKES)
+                return
+            if pairs.evidence_for_two(track, lookalike, space) < one_or_two.TWO_NEURONS:
+                has_stopped = len(other.train) > 0 and other.train[-1] < track.train[len(track.train) // 2]
+                if has_stopped:
+                    self._merge(other, track, -lookalike.lag, space)
+                return
+        if sums.is_sum(track, self._tracks, space):
+            return
+
+        displaced = [other for other in self._tracks if other.is_displaced and pairs.could_have_become(other, track)]
+        missing = pairs.lookalikes(track, displaced, space, DISPLACED_COSINE)
+        if missing:
+            closest = missing[0]
+            closest.track.confirm(track.snippets.shifted(-closest.lag, space.basis), space)
+            closest.track.disown_matches_before(moment.serial)
+            return
+
+        _set_status(track, id=self._new_id())
+        track.mark_birth(moment.now, moment.serial)
+        self._tracks.append(track)
+        self._reviews[track] = _Review()
+        for lookalike in lookalikes:
+            lookalike.track.give_up(track.train - lookalike.lag, space)
+
+    def _new_id(self) -> int:
+        self.next_id += 1
+        return self.next_id - 1
+
+    def _make_room(self, tracks: list[Track], n_places: int, moment: Moment) -> None:
+        """Retire those of `tracks` that explain least, background first."""
+
+        def worth(track: Track) -> tuple[bool, float]:
+            return not _is_background(track), track.rate_hz(moment.now, moment.space) * track.white.energy
+
+        if len(tracks) > n_places:
+            for track in sorted(tracks, key=worth)[:-n_places]:
+                self._retire(track, "had to make room, and was the least active", moment.space)
+
+    # Splits and merges.
+
+    def _split_if_mixed(self, track: Track, moment: Moment) -> None:
+        space = moment.space
+        snippets = track.real_snippets
+        groups = grouping.split(snippets, track.train, space)
+        if len(groups) == 1:
+            return
+        # The id stays with the neuron that the template has stood for: the one with most energy in the older spikes.
+        is_older = snippets.time <= np.median(snippets.time)
+
+        def older_energy(group: IntArray) -> float:
+            return (is_older[group].sum() + 1) * np.square(snippets.waves[group].mean(axis=0)).sum()
+
+        own, *others = sorted(groups, key=older_energy, reverse=True)
+        track.keep_group(snippets, own, others, space)
+        track.disown_matches_before(moment.serial)
+        self._reviews[track] = _Review(due_at=track.n_matched + REVIEW_AFTER_SPLIT_SPIKES)
+        for group in others:
+            child = Track(snippets[group], space, self._tracking)
+            if track.is_published:
+                _set_status(child, split_from=track.id)
+            self._add_if_new(child, moment)
+
+    def _remove_if_redundant(self, track: Track, space: Space) -> bool:
+        """Merge or retire a unit that others account for. True if it did, whichever of two merged units is left."""
+        if self._merge_if_duplicate(track, space):
+            return True
+        if fragments.is_leftover(track, self._tracks, space):
+            self._retire(track, "only fires as part of a larger spike", space)
+            return True
+        may_be_sum = track.status.hidden or track.mean_doubt > CERTAIN_DOUBT or track.n_matched < FEWEST_STORED_SPIKES
+        if may_be_sum and sums.is_sum(track, self._tracks, space):
+            self._retire(track, "is the sum of two other units", space)
+            return True
+        return False
+
+    def _merge_if_duplicate(self, track: Track, space: Space) -> bool:
+        distinct_ids = self._reviews[track].distinct_ids
+        for lookalike in pairs.lookalikes(track, self._tracks, space)[:MERGE_LOOKALIKES]:
+            other = lookalike.track
+            if other.id in distinct_ids:
+                continue
+            if min(len(track.real_snippets), len(other.real_snippets)) < grouping.SMALLEST_CLUSTER:
+                continue
+            for_two = pairs.evidence_for_two(track, lookalike, space)
+            if CERTAIN_EVIDENCE < for_two < np.inf:
+                distinct_ids.add(other.id)
+                self._reviews[other].distinct_ids.add(track.id)
+            elif for_two < one_or_two.ONE_NEURON:
+                if _seniority(track) < _seniority(other):
+                    self._merge(track, other, lookalike.lag, space)
+                else:
+                    self._merge(other, track, -lookalike.lag, space)
+                return True
+        return False
+
+    def _merge(self, kept: Track, gone: Track, lag: float, space: Space) -> None:
+        """`gone` matches `kept` when read `lag` samples late. It may be a cluster that was never added."""
+        if gone in self:
+            self._remove(gone)
+        kept.absorb(gone, lag, space)
+        _set_status(kept, name=kept.status.name or gone.status.name, muted=kept.status.muted or gone.status.muted)
+        for track in self._tracks:
+            if track.status.merged_into == gone.id:
+                _set_status(track, merged_into=kept.id)
+        if gone.is_published:
+            self._announce("unit_merged", f"Unit {gone.id} merged into unit {kept.id}.", unit=gone.id, into=kept.id)
+
+    # Publication and retirement.
+
+    def _is_unmistakable(self, track: Track, space: Space) -> bool:
+        core = space.core(track.sites)
+        if any(other.status.silent and other.sites[0] in core for other in self._tracks):
+            return False  # It may be a piece of that transient.
+        return track.white.energy > UNMISTAKABLE_DISTANCE**2 and not pairs.lookalikes(track, self._tracks, space)
+
+    def _screen(self, track: Track, moment: Moment) -> bool:
+        """Whether it is a neuron of its own, and no transient or part of a larger unit's spikes.
+
+        Those are marked `silent`, but for spikelets, which go out unsorted.
+        """
+        space = moment.space
+        is_transient = artefacts.is_transient(track, space)
+        if is_transient and not track.status.silent and moment.now >= self._transient_event_due:
+            self._transient_event_due = moment.now + round(TRANSIENT_EVENT_INTERVAL_S * space.rate_hz)
+            self._events.append(transient_event(track.template, track.sites, space))
+        is_silent = is_transient or fragments.is_far_field(track, self._tracks, space)
+        _set_status(track, silent=is_silent)
+        return not (is_silent or fragments.is_spikelet(track, self._tracks, space))
+
+    def _publish(self, track: Track, space: Space) -> None:
+        _set_status(track, hidden=False)
+        channel = int(space.probe.channels[track.sites[0]])
+        parent = track.status.split_from
+        if parent is None:
+            message = f"Unit {track.id} found on channel {channel}."
+            self._announce("unit_born", message, unit=track.id, channel=channel)
+        else:
+            message = f"Unit {track.id} split from unit {parent} on channel {channel}."
+            self._announce("unit_born", message, unit=track.id, channel=channel, split_from=parent)
+
+    def _hide(self, track: Track, reason: str, space: Space) -> None:
+        if track.is_published:
+            self._events.append(retirement_event(track.id, track.template, track.sites, space.probe, reason))
+            for other in self._tracks:
+                if other.status.merged_into == track.id:  # It takes over, under an id that has never been published.
+                    _set_status(other, id=self._new_id(), merged_into=None, hidden=True)
+        _set_status(track, hidden=True, split_from=None)
+
+    def _retire(self, track: Track, reason: str, space: Space) -> None:
+        self._remove(track)
+        self._hide(track, reason, space)
+
+    def _remove(self, track: Track) -> None:
+        self._tracks.remove(track)
+        del self._reviews[track]
+
+    def _announce(self, kind: str, message: str, **details: Any) -> None:
+        self._events.append(Event(kind, 0, message, details))
+
+
+def _set_status(track: Track, **changes: Any) -> None:
+    track.status = dataclasses.replace(track.status, **changes)
+
+
+def _is_background(track: Track) -> bool:
+    """Hidden, and not because a user has dropped it."""
+    return track.status.hidden and not track.status.dropped
+
+
+def _seniority(track: Track) -> tuple[bool, bool, bool, int]:
+    """Of two that merge, the lower keeps its id."""
+    return not track.is_published, track.status.hidden, not track.status.dropped, track.id
