@@ -19,6 +19,7 @@ from benchmarks.harness.processes import free_endpoint, free_port
 from benchmarks.harness.stage import model_of
 from rtsort.daemon.messages import Renderer
 from rtsort.daemon.reporter import Reporter
+from rtsort.sources.timing.sample_times import steady_times
 from rtsort.wire.publisher import Publisher
 
 N_UNITS, N_CHANNELS, UNIT_HZ = 300, 384, 6
@@ -28,6 +29,7 @@ def publish(endpoint, stop):
     with contextlib.closing(Publisher(endpoint, "page")) as publisher:
         reporter, model = Reporter(publisher, "300 units"), model_of(N_UNITS, N_CHANNELS)
         rng, epoch = np.random.default_rng(0), time.monotonic()
+        reporter.times = steady_times(epoch, model.rate_hz)
         reporter.rendered = Renderer(1.0)(model)
         reporter.summaries = reporter.rendered.summaries
         reporter.stream_fields["rate_hz"], tick = model.rate_hz, 0
@@ -36,7 +38,7 @@ def publish(endpoint, stop):
             reporter.next_sample = int((time.monotonic() - epoch) * model.rate_hz)
             units = rng.integers(0, N_UNITS, count)
             spikes = rtsort.Spikes(np.full(count, reporter.next_sample), units, units, np.ones(count))
-            reporter.send_spikes(spikes, epoch, model.rate_hz, time.monotonic())
+            reporter.send_spikes(spikes, time.monotonic())
             if tick % 50 == 0:
                 reporter.send_status({"state": "sorting", "frozen": False, "behind": False}, {})
             if tick % 200 == 100:

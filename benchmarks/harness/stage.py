@@ -13,6 +13,7 @@ from rtsort.core.records import Event
 from rtsort.daemon.messages import Renderer
 from rtsort.daemon.reporter import Reporter
 from rtsort.simulation.simulator import Scene, Simulator
+from rtsort.sources.timing.sample_times import steady_times
 from rtsort.system import clock
 from rtsort.wire.publisher import Publisher
 
@@ -77,11 +78,11 @@ class Stage:
         amplitudes = np.random.default_rng(0).normal(-150 + units % 40, 8)
         spikes = rtsort.Spikes(samples, units, units % N_CHANNELS, amplitudes).in_time_order()
         with self.lock:
-            self.reporter.epoch = clock.now() - until_s
+            self.reporter.times = steady_times(clock.now() - until_s, RATE_HZ)
             for time_s, label in markers:
                 details = {"label": label, "origin": "control"}
                 self.reporter.announce(Event("marker", round(RATE_HZ * time_s), "A marker.", details))
-            self.reporter.send_spikes(spikes, self.reporter.epoch, RATE_HZ, clock.now())
+            self.reporter.send_spikes(spikes, clock.now())
             self.reporter.next_sample = round(RATE_HZ * until_s)
 
     def tell(self, kind, message, **details):

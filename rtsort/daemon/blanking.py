@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from rtsort.sorting.pipeline import Pipeline
 from rtsort.sources.live.lsl_markers import MOST_WAITING, MarkerStream
+from rtsort.sources.timing.sample_times import SampleTimes
 
 LEAD_MS = 0.2
 """A blank starts this early, for the error in the two streams' stamps."""
@@ -31,12 +32,12 @@ class Blanking:
             else:
                 yield "markers_connected", f"Markers of lsl:{self._stream.name} now blank the signal."
 
-    def apply(self, pipeline: Pipeline, epoch: float) -> int:
+    def apply(self, pipeline: Pipeline, times: SampleTimes) -> int:
         """Start the blanks that are due. Returns how many samples can be sorted before the next."""
         while self._stream.arrived and len(self._planned) < MOST_WAITING:
             heapq.heappush(self._planned, self._stream.arrived.popleft().time)
         while self._planned:
-            samples_to_marker = (self._planned[0] - epoch) * pipeline.rate_hz - pipeline.next_sample
+            samples_to_marker = times.sample_at(self._planned[0]) - pipeline.next_sample
             samples_to_blank = math.floor(samples_to_marker - LEAD_MS * pipeline.rate_hz / 1000)
             if samples_to_blank > 0:
                 return samples_to_blank

@@ -104,15 +104,14 @@ class Daemon:
             self._note_gap(pipeline, intake.ring.next_sample)
         most_samples = self._longest_block
         if self._blanking and self._blanking.is_pending:
-            most_samples = min(most_samples, self._blanking.apply(pipeline, intake.epoch))
+            most_samples = min(most_samples, self._blanking.apply(pipeline, intake.times))
         first_sample, block = intake.ring.read(most_samples)
         spikes = pipeline.process(block)
-        reporter.epoch = intake.epoch
         reporter.next_sample = first_sample + len(block)
         if pipeline.events or pipeline.rendered is not reporter.rendered:
             reporter.publish_changes(pipeline)
         if len(spikes):
-            reporter.send_spikes(spikes, intake.epoch, pipeline.rate_hz, began)
+            reporter.send_spikes(spikes, began)
         reporter.meters.counters["samples"] += len(block)
         reporter.meters.busy_s += clock.now() - began
 
@@ -164,6 +163,7 @@ class Daemon:
             self._source, options.buffer_s, input_options.first_sample, self._reporter.announce, self._on_connected
         )
         self._intake: Intake = closed_at_end(intake)
+        self._reporter.times = intake.times
         self._status = Status(self._reporter, intake, setup, self._runner, self._notifier, self._control.endpoint)
         if input_options.markers:
             self._blanking = closed_at_end(Blanking(input_options.markers, input_options.marker_blank_ms))

@@ -10,6 +10,7 @@ from rtsort.daemon.lsl_outlet import SpikeOutlet
 from rtsort.daemon.messages import Rendered
 from rtsort.daemon.meters import Meters
 from rtsort.sorting.pipeline import Pipeline
+from rtsort.sources.timing.sample_times import SampleTimes
 from rtsort.storage.counters import count_event
 from rtsort.storage.recorder import Recorder
 from rtsort.storage.run_folder import (
@@ -26,7 +27,7 @@ from rtsort.wire.publisher import Publisher
 
 logger = logging.getLogger(__name__)
 
-QUIET_KINDS = ("artefact", "gap", "overload")
+QUIET_KINDS = ("artefact", "gap", "overload", "samples_repeated", "counter_reset")
 QUIET_INTERVAL_S = 5.0
 """These can come a hundred times a second, so the log has one of each this often. Subscribers get them all."""
 OVERLOAD_SHOWN_S = 2.0
@@ -43,8 +44,8 @@ class Reporter:
         self.gain = 1.0
         """Microvolts per unit of the input, or 1."""
         self.next_sample = 0
-        self.epoch: float | None = None
-        """When sample 0 was acquired."""
+        self.times = SampleTimes()
+        """Empty until samples have come."""
         self.status: dict[str, Any] = {}
         self.summaries: list[dict[str, Any]] = []
         self.learning_since = 0
@@ -57,12 +58,13 @@ class Reporter:
         self._has_disk_problem = False
         self._overloaded_until = 0.0
 
-    def send_spikes(self, spikes: Spikes, epoch: float, rate_hz: float, began: float) -> None:
+    def send_spikes(self, spikes: Spikes, began: float) -> None:
         """Publish those that are not muted, then count and store all. Work on their block `began` at that time."""
         public = spikes[~np.isin(spikes.unit, self._muted)] if self._muted else spikes
         samples = public.sample.tolist()
         units = public.unit.tolist()
-        times = [epoch + sample / rate_hz for sample in samples]
+        time_of = self.times.time_of
+        times = [time_of(sample) for sample in samples]
         if samples:
             amplitudes = [amplitude * self.gain for amplitude in public.amplitude.tolist()]
             self.publisher.send(
@@ -80,7 +82,7 @@ class Reporter:
                 self.outlet.send(public, times, self.gain)
         if self._muted:
             units = spikes.unit.tolist()
-            times = (epoch + spikes.sample / rate_hz).tolist()
+            times = [time_of(sample) for sample in spikes.sample.tolist()]
         self.meters.count_spikes(units, times[0], began, clock.now())
         if self.recorder:
             self.recorder.append(SPIKE_JOURNAL, spike_records(spikes, times, self.gain).tobytes())
@@ -108,8 +110,8 @@ class Reporter:
             self.publisher.send("units", fields | {"units": []})
 
     def announce(self, event: Event) -> None:
-        is_timed = self.epoch is not None and not event.kind.startswith("source_")
-        time = self.epoch + event.sample / self.stream_fields["rate_hz"] if is_timed else clock.now()
+        is_timed = self.times and not event.kind.startswith("source_")
+        time = self.times.time_of(event.sample) if is_timed else clock.now()
         plain = event.plain() | {"time": time}
         self.publisher.send("event", plain)
         count_event(self.meters.counters, event)

@@ -40,7 +40,7 @@ class Status:
         return clock.now() >= self._due
 
     def check_lag(self) -> None:
-        lag_ms = self._lag_ms()
+        lag_ms = 1000 * self._intake.lag_s
         if lag_ms > self._options.max_lag_ms and not self.is_behind:
             self.is_behind = True
             action = "Skipping to now" if self._options.when_behind == "skip" else "Catching up"
@@ -58,8 +58,9 @@ class Status:
             "state": state,
             "progress": self._progress(),
             "frozen": bool(pipeline and (pipeline.inbox.frozen or not pipeline.settings.learn)),
-            "lag_ms": self._lag_ms(),
+            "lag_ms": 1000 * self._intake.lag_s,
             "behind": self.is_behind,
+            "timing": self._intake.timing(),
             "backlog_samples": self._intake.ring.backlog if pipeline else 0,
             "control": self._control_endpoint,
         }
@@ -71,16 +72,6 @@ class Status:
         if state != self._last_state:
             self._last_state = state
             self._notifier.send(f"STATUS={state}")
-
-    def _lag_ms(self) -> float:
-        """How old the newest sorted sample was when the source last gave any."""
-        intake = self._intake
-        if not self.pipeline or intake.state != "flowing":
-            return 0.0
-        sorted_until = intake.ring.next_sample if intake.ring.backlog else intake.next_sample
-        if sorted_until < intake.held_until:
-            return 0.0
-        return max(0.0, 1000 * (intake.arrived - intake.epoch - sorted_until / self.pipeline.rate_hz))
 
     def _state(self) -> str:
         if self._intake.state == "lost":

@@ -32,11 +32,10 @@ class Trials:
 
     def mark(self, time: float, label: str, origin: str) -> int:
         """`time` is on the daemon's clock. Returns the marker's sample."""
-        epoch = self._reporter.epoch
-        if epoch is None:
+        times = self._reporter.times
+        if not times:
             raise RtsortError("There is no signal yet to place a marker in. Start the source first.")
-        rate_hz = self._reporter.stream_fields["rate_hz"]
-        earliest = epoch + self._first_sample / rate_hz
+        earliest = times.time_of(self._first_sample)
         if not (math.isfinite(time) and earliest <= time <= clock.now() + FURTHEST_AHEAD_S):
             raise RtsortError(
                 f"The marker's time, {time:.3f}, lies outside the run, which began at {earliest:.3f}. "
@@ -44,7 +43,7 @@ class Trials:
             )
         if len(self._waiting) >= MOST_WAITING:
             raise RtsortError("Markers come faster than they can be published. Send fewer than 1000 a second.")
-        sample = round((time - epoch) * rate_hz)
+        sample = round(times.sample_at(time))
         self._waiting.append(TrialMarker(sample, label, origin))
         return sample
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rtsort.core.arrays import RawArray
+from rtsort.core.arrays import Float64Array, RawArray
 from rtsort.core.errors import RtsortError
 from rtsort.core.probe import Probe
 
@@ -71,14 +71,18 @@ def check_counter(counter: int | None, n_channels: int) -> None:
 
 
 class Chunk(NamedTuple):
-    first_sample: int
-    """Counted from the start of the connection. A jump is a gap."""
+    """Samples with all that their source knows of their place and time. `timing.Timeline` draws the conclusions."""
+
     samples: RawArray
     """(n_samples, n_channels), valid until the next read."""
-    epoch: float
-    """When sample 0 was acquired on the daemon's clock, by the latest estimate."""
-    gap_began: int | None = None
-    """If a gap before this chunk was only noticed late: the sample at which it probably was."""
+    stamps: Float64Array | float
+    """The sender's own (n_samples,) time stamps, in seconds. If it has none: a time on the daemon's clock by which the
+    last sample had been acquired, the earlier the better, such as when it arrived."""
+    number: int | None = None
+    """The sender's own count of the first sample, if it keeps one. The others follow it without a gap. It may start
+    anywhere, but must not wrap. A jump forward is a gap. A jump back is a repeat or a restart."""
+    clock_offset_s: float = 0.0
+    """What must be added to the stamps to put them on the daemon's clock."""
 
 
 class SourceLost(Exception):
@@ -97,7 +101,9 @@ class Source(ABC):
     can_wait = False
     """Whether the sender is held up, instead of losing samples, while they are not read."""
     knows_exact_times = False
-    """Whether the epoch is right from the first chunk on. Otherwise it is estimated from stamps or arrivals."""
+    """Whether each chunk's stamp is exactly when its last sample was acquired, as in a replay."""
+    counter_channel: int | None = None
+    """A channel that counts the samples. It is believed before a chunk's `number`."""
 
     @abstractmethod
     def connect(self) -> StreamInfo:

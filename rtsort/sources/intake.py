@@ -1,5 +1,6 @@
 """Keeps a source connected, and moves its samples into the ring buffer under one running sample index."""
 
+import dataclasses
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -10,8 +11,10 @@ from rtsort.core.errors import RtsortError
 from rtsort.core.limits import RATE_TOLERANCE
 from rtsort.core.records import Event
 from rtsort.sources.base import Chunk, EndOfStream, Source, SourceLost, StreamInfo
-from rtsort.sources.holding import HeldChunks
 from rtsort.sources.ring import RingBuffer
+from rtsort.sources.timing.counts import WRAP_AGREEMENT
+from rtsort.sources.timing.sample_times import Line, SampleTimes
+from rtsort.sources.timing.timeline import Piece, Timeline
 from rtsort.system import clock
 
 SILENCE_S = 1.0
@@ -20,13 +23,18 @@ GIVE_UP_S = 5.0
 """The connection is kept this long, in case the sender only stalled and still has the samples."""
 RETRY_S = 0.3
 """The pause after an attempt to connect has failed."""
+PROMPT_S = 0.003
+"""Samples that are younger than this when they are read have not been waiting for the daemon."""
+COUNT_AGREEMENT_S = 0.25
+"""A sender's count has gone on across two connections if the clock agrees with it this well."""
 
 
 class Intake:
     """`on_connected` gets the first connection's description, before any sample flows."""
 
     ring: RingBuffer
-    _held: HeldChunks
+    _timeline: Timeline
+    """Of the present connection, or of the last."""
 
     def __init__(
         self,
@@ -40,12 +48,18 @@ class Intake:
         self.state = "waiting"
         """waiting, flowing, lost or ended."""
         self.next_sample = first_sample
-        self.epoch = 0.0
-        """When sample 0 was acquired."""
-        self.arrived = clock.now()
-        """When the last chunk came, or the source was started."""
-        self.held_until = first_sample
-        """The samples just before this one were held back on purpose, until their time was known."""
+        self.times = SampleTimes()
+        self._arrived = clock.now()
+        """When the last chunk came."""
+        self._idle_at = clock.now()
+        """When the daemon last had no samples waiting for it, in the ring or in the source."""
+        self._is_prompt = True
+        self._silent_s = 0.0
+        """For how long the daemon has listened in vain. Its own pauses do not count."""
+        self._line: Line | None = None
+        """The latest, as the timeline gave it."""
+        self._count_at_zero: int | None = None
+        """The sender's own count of sample 0 of the running index, if it keeps one."""
         self.on_samples: list[Callable[[int, RawArray], None]] = []
         """Each gets every chunk in the source's own type, with its first index, even those that the ring will drop."""
         self._source = source
@@ -76,34 +90,47 @@ class Intake:
         if self._source.can_wait and self.ring.backlog > self.ring.capacity // 2:
             return
         try:
-            chunk = self._source.read(timeout_s)
+            chunk = self._read(timeout_s)
+            if chunk is None:
+                self._check_silence()
+            elif self._source.knows_exact_times:
+                self._pass_on([self._exact_piece(chunk)])
+            else:
+                self._pass_on(self._timeline.add(chunk))
         except SourceLost as error:
             self.release_held()
             self._give_up_connection(str(error))
-            return
         except EndOfStream:
             self.release_held()
             self.state = "ended"
             self._is_open = False
-            return
-        if chunk is None:
-            self._check_silence()
-        else:
-            self.arrived = clock.now()
-            if self._offset is not None or self._source.knows_exact_times:
-                self._pass_on(chunk)
-                return
-            self._held.add(chunk, self.arrived)
-        if self._held.is_due(clock.now()):
-            self.release_held()
 
     def release_held(self) -> None:
-        """Pass on a new connection's first chunks, timed as well as they can be by now."""
-        if not self._is_open:
-            return
-        for chunk in self._held.release():
-            self._pass_on(chunk)
-            self.held_until = self.next_sample
+        """Pass on the samples that wait for further stamps, timed as well as they can be by now."""
+        if self._is_open:
+            self._pass_on(self._timeline.release())
+
+    @property
+    def lag_s(self) -> float:
+        """How long the oldest unsorted sample had waited for the daemon when the source last gave any.
+
+        A sample that the sender was late with is old, but has not waited.
+        """
+        if self.state != "flowing":
+            return 0.0
+        sorted_until = self.ring.next_sample if self.ring.backlog else self.next_sample
+        return max(0.0, self._arrived - max(self.times.time_of(sorted_until), self._idle_at))
+
+    def timing(self) -> dict[str, Any] | None:
+        """How the stream is timed, as `status` gives it. None until that is known."""
+        if self.info is None or not self.times:
+            return None
+        timing = self._timeline.describe()
+        if self._source.knows_exact_times:
+            timing = {"times_from": "replay", "gaps_from": "sample_numbers", "rate_hz": self.info.rate_hz}
+            timing |= {"uncertainty_ms": 0.0, "smallest_gap_ms": None}
+        delay_ms = 1000 * max(0.0, self._arrived - self.times.time_of(self.next_sample - 1))
+        return timing and timing | {"delay_ms": delay_ms}
 
     def take_gap_details(self, until_sample: int) -> dict[str, Any]:
         """What is known of the gaps that end by this sample."""
@@ -118,37 +145,103 @@ class Intake:
         if self.info and self._attempt is None:
             self._source.close()
 
-    def _pass_on(self, chunk: Chunk) -> None:
-        first_sample, samples, epoch, gap_began = chunk
-        if self._offset is None or self.state != "flowing":
-            self._resume(first_sample, epoch)
-        offset = self._offset
-        assert self.info and offset is not None
-        first_sample += offset
-        if gap_began is not None:
-            self._gap_details[first_sample] = {"estimated": True, "began_at": gap_began + offset}
-        self.epoch = epoch - offset / self.info.rate_hz
-        self.next_sample = first_sample + len(samples)
-        self.ring.write(first_sample, samples)
-        for callback in self.on_samples:
-            callback(first_sample, samples)
+    def _read(self, timeout_s: float) -> Chunk | None:
+        """Read the source, and note whether the daemon had to wait for it."""
+        began = clock.now()
+        is_idle = not self.ring.backlog
+        chunk = None
+        if not self._is_prompt and timeout_s:  # Only an empty source shows that the delay is not the daemon's.
+            chunk = self._source.read(0.0)
+            is_idle &= chunk is None
+        chunk = chunk or self._source.read(timeout_s)
+        now = clock.now()
+        listened_until = min(now, began + timeout_s)  # Beyond that, the daemon was paused.
+        if is_idle:
+            self._idle_at = listened_until
+        if chunk is None:
+            self._silent_s += listened_until - began
+        else:
+            self._silent_s = 0.0
+            self._arrived = now
+        return chunk
 
-    def _resume(self, first_sample: int, epoch: float) -> None:
-        """Take note of the first chunk of a connection, or after a silence. The arguments are the chunk's own."""
-        assert self.info
+    def _exact_piece(self, chunk: Chunk) -> Piece:
+        assert self.info and chunk.number is not None
+        period_s = 1 / self.info.rate_hz
+        epoch = float(chunk.stamps) - (chunk.number + len(chunk.samples) - 1) * period_s
+        return Piece(chunk.number, chunk.samples, self._line or Line(epoch, period_s))
+
+    def _pass_on(self, pieces: list[Piece]) -> None:
+        for first_sample, samples, line, gap_began in pieces:
+            if self._offset is None or self.state != "flowing":
+                self._resume(first_sample, line)
+            offset = self._offset
+            assert offset is not None
+            first_sample += offset
+            if first_sample < self.next_sample:  # The last connection has brought these.
+                samples = samples[self.next_sample - first_sample :]
+                first_sample = self.next_sample
+                if not len(samples):
+                    continue
+            if gap_began is not None:
+                self._gap_details[first_sample] = {"estimated": True, "began_at": gap_began + offset}
+            if line is not self._line:
+                self._line = line
+                self.times.add(first_sample, Line(line.time_of(-offset), line.period_s))
+            self.next_sample = first_sample + len(samples)
+            self.ring.write(first_sample, samples)
+            for callback in self.on_samples:
+                callback(first_sample, samples)
         if self._offset is None:
-            self._offset = self.next_sample - first_sample
-            if self.state != "waiting":  # A new connection counts from zero, so only the clock tells what was missed.
-                offset_by_clock = round((epoch - self.epoch) * self.info.rate_hz)
-                self._offset = max(self._offset, offset_by_clock)
-                self._gap_details[first_sample + self._offset] = {"reason": "source_lost", "estimated": True}
+            return
+        if pieces:
+            self._is_prompt = self._arrived - self.times.time_of(self.next_sample) < PROMPT_S
+        while self._timeline.events:
+            event = self._timeline.events.pop(0)
+            self._announce(dataclasses.replace(event, sample=event.sample + self._offset))
+
+    def _resume(self, first_sample: int, line: Line) -> None:
+        """Take note of the first piece of a connection, or after a silence. The arguments are the piece's own."""
         if self.state == "lost":
             self._report("source_back", f"{self._source.name} is back.")
+        if self._offset is None:
+            self._offset = self.next_sample - first_sample
+            if self.state != "waiting":
+                self._offset = self._offset_after_loss(first_sample, line)
+            count_at_start = self._timeline.count_at_start
+            self._count_at_zero = None if count_at_start is None else count_at_start - self._offset
         self.state = "flowing"
         self._last_failure = ""
 
+    def _offset_after_loss(self, first_sample: int, line: Line) -> int:
+        """A new connection counts from zero. The sender's own count tells what was missed, or else the clock does."""
+        by_clock = round(self.times.sample_at(line.time_of(first_sample))) - first_sample
+        offset = self._offset_by_count(by_clock)
+        if offset is None:
+            offset = max(by_clock, self.next_sample - first_sample)
+            self._gap_details[first_sample + offset] = {"reason": "source_lost", "estimated": True}
+        elif (n_repeated := self.next_sample - first_sample - offset) > 0:
+            message = f"The new connection begins with {n_repeated} samples that have come before. They are dropped."
+            self._announce(Event("samples_repeated", self.next_sample, message, {"n_samples": n_repeated}))
+        elif n_repeated:
+            self._gap_details[first_sample + offset] = {"reason": "source_lost"}
+        return offset
+
+    def _offset_by_count(self, by_clock: int) -> int | None:
+        """None if the sender keeps no count, or has started it again."""
+        assert self.info
+        count_at_start = self._timeline.count_at_start
+        if count_at_start is None or self._count_at_zero is None:
+            return None
+        offset = count_at_start - self._count_at_zero
+        tolerance = COUNT_AGREEMENT_S * self.info.rate_hz
+        if wrap := self._timeline.wrap:
+            offset += wrap * round((by_clock - offset) / wrap)
+            tolerance = min(tolerance, WRAP_AGREEMENT * wrap)
+        return offset if abs(offset - by_clock) < tolerance else None
+
     def _check_silence(self) -> None:
-        silent_s = clock.now() - self.arrived
+        silent_s = self._silent_s
         if self._source.can_vanish and silent_s > SILENCE_S:
             self.release_held()
             if self.state == "flowing":
@@ -203,7 +296,7 @@ class Intake:
         if info is None:  # It has been started.
             self._attempt = None
             self._is_open = True
-            self.arrived = clock.now()
+            self._silent_s = 0.0
         else:
             self._start_if_unchanged(info)
 
@@ -212,7 +305,6 @@ class Intake:
         if self.info is None:
             self._on_connected(info)
             self.ring = RingBuffer(int(self._buffer_s * info.rate_hz), info.n_channels)
-            self._held = HeldChunks(info.rate_hz, most_samples=self.ring.capacity // 4)
             self.info = info
         elif info.n_channels != self.info.n_channels or abs(info.rate_hz / self.info.rate_hz - 1) > RATE_TOLERANCE:
             self._retry_later(
@@ -221,6 +313,7 @@ class Intake:
                 f"{self.info.n_channels} at {self.info.rate_hz:.10g} Hz. Set it back, or restart rtsort for new units.",
             )
             return
+        self._timeline = Timeline(info.rate_hz, self.ring.capacity // 4, self._source.counter_channel)
         self._in_background(self._source.start)
 
     def _retry_later(self, kind: str, message: str) -> None:

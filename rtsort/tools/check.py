@@ -12,6 +12,7 @@ from rtsort.core.arrays import Float32Array, Float64Array, RawArray
 from rtsort.core.errors import RtsortError
 from rtsort.core.model import Noise
 from rtsort.core.probe import CORE_UM, MAX_BUNDLE, Probe
+from rtsort.core.records import timing_words
 from rtsort.engine.conditioning.band import pass_band_hz
 from rtsort.engine.engine import LONGEST_BLOCK, Engine
 from rtsort.learning.noise import interference
@@ -25,14 +26,13 @@ from rtsort.sources.files.plausibility import implausibility
 from rtsort.sources.live.lsl_inlet import import_pylsl
 from rtsort.sources.opening import check_agrees, is_live, open_recording, open_source
 from rtsort.sources.recording import Recording
+from rtsort.sources.timing.timeline import Timeline
 from rtsort.sources.trials.collector import TrialCollector
 from rtsort.sources.trials.plan import TrialPlan
 from rtsort.system import clock
 from rtsort.wire.publisher import Publisher
 
 LISTEN_S = 3.0
-ARRIVAL_TOLERANCE = 0.01
-"""The share by which the rate at which samples arrive may differ from the stated one."""
 FEWEST_AGREEING = 0.6
 """On a rightly mapped probe nearly every channel is most like one of its neighbours."""
 NEAR_FACTOR = 1.5
@@ -79,46 +79,36 @@ def inspect(setup: Setup) -> Iterator[Finding]:
             yield Finding("failed", "source", str(error))
 
 
-def _arrival_rate_hz(times: list[float], end_samples: list[int], n_missing: int) -> float:
-    """From when each chunk came, and the sample at which it ended. The first fifth of the chunks is left out."""
-    n_skipped = len(times) // 5
-    elapsed_s = np.array(times[n_skipped:]) - times[n_skipped]
-    slope_hz = np.polyfit(elapsed_s, end_samples[n_skipped:], 1)[0]
-    return float(slope_hz * (1 - n_missing / end_samples[-1]))
-
-
 def _listen(source: Source, info: StreamInfo) -> tuple[RawArray, list[Finding]]:
     """About LISTEN_S of a live source, as (n_samples, n_channels), and how it arrived."""
     source.start()
+    timeline = Timeline(info.rate_hz, round(info.rate_hz), source.counter_channel)
     blocks = []
-    times: list[float] = []
-    end_samples: list[int] = []
-    n_missing = 0
+    chunk_sizes = []
     deadline = clock.now() + 2 * LISTEN_S
     with contextlib.suppress(EndOfStream):
-        while clock.now() < deadline:
-            chunk = source.read(0.1)
-            if not chunk:
-                continue
-            if end_samples:
-                n_missing += chunk.first_sample - end_samples[-1]
-            blocks.append(chunk.samples.copy())
-            times.append(clock.now())
-            end_samples.append(chunk.first_sample + len(chunk.samples))
-            if end_samples[-1] - end_samples[0] >= LISTEN_S * info.rate_hz:
-                break
-    if len(blocks) < 2:
+        while clock.now() < deadline and timeline.next_sample < LISTEN_S * info.rate_hz:
+            if chunk := source.read(0.1):
+                chunk_sizes.append(len(chunk.samples))
+                blocks += [piece.samples.copy() for piece in timeline.add(chunk)]
+    blocks += [piece.samples for piece in timeline.release()]
+    timing = timeline.describe()
+    if timing is None:
         raise RtsortError(f"{info.name} is there, but sent next to nothing in {2 * LISTEN_S:g} s. Start acquisition.")
-    measured_hz = _arrival_rate_hz(times, end_samples, n_missing)
-    is_off = abs(measured_hz / info.rate_hz - 1) > ARRIVAL_TOLERANCE
-    advice = "The stated rate is wrong, or samples are being lost." if is_off else ""
-    chunk_ms = 1000 * float(np.median([len(block) for block in blocks])) / info.rate_hz
+
+    raw = np.concatenate(blocks)
+    n_missing = timeline.next_sample - len(raw)
+    chunk_ms = 1000 * float(np.median(chunk_sizes)) / info.rate_hz
+    shows_every_gap = timing["gaps_from"] not in ("lateness", "nothing")
+    advice = "" if shows_every_gap else "A channel that counts the samples, with --counter-channel, would show all."
     findings = [
-        _finding("arrival", f"Samples arrive at {measured_hz:.0f} Hz.", advice),
+        Finding("ok", "arrival", f"Samples arrive at {timing['rate_hz']:.0f} Hz."),
+        _finding("timing", timing_words(timing), advice),
+        *(Finding("warning", "timing", event.message) for event in timeline.events),
         Finding("ok", "chunks", f"{chunk_ms:.2f} ms each, of which a spike waits half on average."),
         Finding("warning" if n_missing else "ok", "gaps", f"{n_missing} samples were lost."),
     ]
-    return np.concatenate(blocks), findings
+    return raw, findings
 
 
 def _read_opening(recording: Recording) -> RawArray:

@@ -42,7 +42,7 @@ def connected(serve, buffer_s=5.0):
         intake = Intake(source, buffer_s, 0, announce=lambda event: None, on_connected=lambda info: None)
         passed = []
         intake.on_samples.append(
-            lambda first, samples: passed.append((first, samples[0, 0], intake.epoch + first / RATE))
+            lambda first, samples: passed.append((first, samples[0, 0], intake.times.time_of(first)))
         )
         sender = threading.Thread(target=serve, args=(server,))
         sender.start()

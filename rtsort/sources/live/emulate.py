@@ -50,6 +50,5 @@ def emulate(recording: Recording, name: str, chunk_ms: float, wait: bool, should
         replay.start()
         while not should_stop():
             if chunk := replay.read(POLL_S):
-                due = chunk.epoch + (chunk.first_sample + len(chunk.samples) - 1) / info.rate_hz
-                outlet.push_chunk(np.require(chunk.samples, dtype, ["C", "W"]), due)
+                outlet.push_chunk(np.require(chunk.samples, dtype, ["C", "W"]), chunk.stamps)
     time.sleep(DRAIN_S)

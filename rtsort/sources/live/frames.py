@@ -12,7 +12,6 @@ from rtsort import system
 from rtsort.config import Input
 from rtsort.core.errors import RtsortError
 from rtsort.sources.base import Chunk, EndOfStream, Source, SourceLost, StreamInfo, check_counter, spike_channels
-from rtsort.sources.live.timeline import CountedTimeline
 from rtsort.system import clock
 
 logger = logging.getLogger(__name__)
@@ -48,7 +47,7 @@ def open_frames(name: str, options: Input) -> Source:
 
 
 class FrameSource(Source):
-    """Frames carry no time, so a sample's is the earliest that their arrivals imply."""
+    """Frames carry no time, so they are timed by their arrival."""
 
     can_wait = True
     reconnects_when_silent = False
@@ -56,41 +55,31 @@ class FrameSource(Source):
     def __init__(self, info: StreamInfo, options: Input) -> None:
         self.name = info.name
         self._info = info
-        self._counter_channel = options.counter_channel
+        self.counter_channel = options.counter_channel
         self._dtype = np.dtype(options.dtype or "int16")
         self._frame_bytes = info.n_channels * self._dtype.itemsize
 
     def connect(self) -> StreamInfo:
-        self._timeline = CountedTimeline(self._info.rate_hz, self._dtype)
         self._unread = b""
-        """Part of a frame, or the frames that follow a gap."""
+        """Part of a frame."""
         return self._info
 
     def read(self, timeout_s: float) -> Chunk | None:
-        if len(self._unread) < self._frame_bytes:
-            data = self._receive(READ_SAMPLES * self._frame_bytes, timeout_s)
-            if data is None:
-                return None
-            if not data:
-                if self._unread:
-                    logger.warning("%s ended in the middle of a frame. Check --channels and --dtype.", self.name)
-                raise self._ending()
-            self._unread += data
-            self._arrived = clock.now()
+        data = self._receive(READ_SAMPLES * self._frame_bytes, timeout_s)
+        arrived = clock.now()
+        if data is None:
+            return None
+        if not data:
+            if self._unread:
+                logger.warning("%s ended in the middle of a frame. Check --channels and --dtype.", self.name)
+            raise self._ending()
+        self._unread += data
         count = len(self._unread) // self._frame_bytes
         if not count:
             return None
         samples = np.frombuffer(self._unread, self._dtype, count * self._info.n_channels).reshape(count, -1)
-        timeline = self._timeline
-        if self._counter_channel is None:
-            first_sample = timeline.next_sample
-            gap_began = None
-            timeline.follow(count, self._arrived)
-        else:
-            stamps = self._arrived - np.arange(count)[::-1] / self._info.rate_hz
-            first_sample, count, gap_began = timeline.place_counted(stamps, samples[:, self._counter_channel])
         self._unread = self._unread[count * self._frame_bytes :]
-        return Chunk(first_sample, samples[:count], timeline.epoch, gap_began)
+        return Chunk(samples, arrived)
 
     def close(self) -> None:
         pass

@@ -8,8 +8,7 @@ import numpy as np
 from rtsort.core.arrays import Float64Array, RawArray
 from rtsort.core.errors import RtsortError
 from rtsort.sources.base import Chunk, Source, SourceLost, StreamInfo, check_counter, spike_channels
-from rtsort.sources.live.lsl_inlet import Inlet, import_pylsl, make_puller
-from rtsort.sources.live.timeline import CountedTimeline, UnstampedStart
+from rtsort.sources.live.lsl_inlet import Inlet, UnstampedStart, import_pylsl, make_puller
 from rtsort.system import clock
 
 CORRECTION_TIMEOUT_S = 0.01
@@ -48,7 +47,7 @@ class LslSource(Source):
     def __init__(self, stream_name: str, counter_channel: int | None = None) -> None:
         self.name = f"lsl:{stream_name}"
         self._stream_name = stream_name
-        self._counter_channel = counter_channel
+        self.counter_channel = counter_channel
         import_pylsl()
 
     def connect(self) -> StreamInfo:
@@ -59,13 +58,9 @@ class LslSource(Source):
         if description.channel_format() not in _DTYPES or not rate_hz:
             raise RtsortError(f"The LSL stream {self._stream_name!r} holds markers, not samples. Name the signal.")
         dtype = _DTYPES[description.channel_format()]
-        check_counter(self._counter_channel, n_channels)
-        self._timeline = CountedTimeline(rate_hz, np.dtype(dtype))
+        check_counter(self.counter_channel, n_channels)
         self._unstamped_start = UnstampedStart(rate_hz)
         self._puller = make_puller(self._link.inlet, n_channels, dtype)
-        self._pending_samples: RawArray = np.empty((0, n_channels), dtype)
-        """What was pulled but follows a gap, and so is left for the next read."""
-        self._pending_stamps: Float64Array = np.empty(0)
         names = tuple(_channel_fields(description, "label")) or None
         return StreamInfo(
             name=self.name,
@@ -73,27 +68,15 @@ class LslSource(Source):
             n_channels=n_channels,
             uv_per_bit=_uv_per_bit(description),
             channel_names=names,
-            spike_channels=spike_channels(names, n_channels, self._counter_channel),
+            spike_channels=spike_channels(names, n_channels, self.counter_channel),
         )
 
     def start(self) -> None:
         self._link.open()
 
     def read(self, timeout_s: float) -> Chunk | None:
-        samples = self._pending_samples
-        stamps = self._pending_stamps
-        if not len(stamps):
-            samples, stamps = self._pull(timeout_s)
-            if not len(stamps):
-                return None
-        if self._counter_channel is None:
-            first_sample, count, gap_began = self._timeline.place(stamps)
-        else:
-            first_sample, count, gap_began = self._timeline.place_counted(stamps, samples[:, self._counter_channel])
-        self._pending_samples = samples[count:]
-        self._pending_stamps = stamps[count:]
-        epoch = self._timeline.epoch + self._link.correction_s
-        return Chunk(first_sample, samples[:count], epoch, gap_began)
+        samples, stamps = self._pull(timeout_s)
+        return Chunk(samples, stamps, clock_offset_s=self._link.correction_s) if len(stamps) else None
 
     def close(self) -> None:
         """pylsl destroys an inlet once nothing refers to it, so the references go too."""

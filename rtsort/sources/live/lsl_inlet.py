@@ -26,6 +26,8 @@ CORRECTION_INTERVAL_S = 2.0
 SAME_COMPUTER_S = 0.5
 """On one computer the true correction is zero, and what liblsl measures is its own error: milliseconds under load.
 Two computers of one name differ by far more, since each clock counts from its boot."""
+LONGEST_CHUNK_S = 1.0
+_ROUNDING_S = 1e-9
 
 
 def import_pylsl() -> ModuleType:
@@ -105,6 +107,31 @@ def _enable_int64(inlet: Any) -> None:
 
 def _is_c_function(function: object) -> bool:
     return hasattr(function, "restype")
+
+
+class UnstampedStart:
+    """liblsl sends one stamp for each chunk, and counts on from it. Joined in the middle of a chunk, it counts from
+    zero. Those samples are held until a real stamp tells their time."""
+
+    def __init__(self, rate_hz: float) -> None:
+        self.is_over = False
+        self._rate_hz = rate_hz
+        self._samples: list[RawArray] = []
+        self._stamps: Float64Array = np.empty(0)
+
+    def mend(self, samples: RawArray, stamps: Float64Array) -> tuple[RawArray, Float64Array]:
+        """Takes (n_samples, n_channels) and their stamps. Returns nothing while it holds them, and then all."""
+        self._samples.append(samples.copy())
+        self._stamps = np.concatenate([self._stamps, stamps])
+        from_zero = np.arange(1, len(self._stamps) + 1) / self._rate_hz
+        is_real = np.abs(self._stamps - from_zero) > _ROUNDING_S
+        if is_real.any():
+            n_unstamped = int(is_real.argmax())
+            self._stamps[:n_unstamped] += self._stamps[n_unstamped] - from_zero[n_unstamped]
+        elif len(self._stamps) < LONGEST_CHUNK_S * self._rate_hz:  # Beyond it, the sender itself counts from zero.
+            return samples[:0], stamps[:0]
+        self.is_over = True
+        return np.concatenate(self._samples), self._stamps
 
 
 class Puller:

@@ -14,7 +14,6 @@ from rtsort.core.errors import RtsortError
 from rtsort.core.limits import MOST_CHANNELS
 from rtsort.sources.base import Chunk, Source, SourceLost, StreamInfo, spike_channels
 from rtsort.sources.live.frames import parse_address
-from rtsort.sources.live.timeline import Timeline
 from rtsort.system import clock
 
 logger = logging.getLogger(__name__)
@@ -135,8 +134,6 @@ class OpenEphysSource(Source):
             )
 
         self._columns = {channel: column for column, channel in enumerate(selection)}
-        self._timeline = Timeline(info.rate_hz)
-        self._origin: int | None = None
         self._block_start = -1
         self._block: Float32Array = np.empty((0, 0), np.float32)
         self._filled: set[int] = set()
@@ -206,7 +203,7 @@ class OpenEphysSource(Source):
         deadline = clock.now() + timeout_s
         while (part := self._next_part(deadline)) is not None:
             if len(part.samples) and self._completes_block(part):
-                return self._chunk()
+                return Chunk(self._block.T, self._arrived, self._block_start)
             if clock.now() > deadline + LISTEN_S:  # Messages keep coming, but never a whole block.
                 break
         return None
@@ -225,9 +222,9 @@ class OpenEphysSource(Source):
 
     def _completes_block(self, part: _Part) -> bool:
         """Put the part into its block, and say whether it was the last that the block lacked."""
-        if part.first_sample < self._block_start or part.channel not in self._columns:
+        if part.channel not in self._columns:
             raise SourceLost("Acquisition was restarted.")
-        if part.first_sample != self._block_start:
+        if part.first_sample != self._block_start or len(self._filled) == len(self._columns):
             self._block_start = part.first_sample
             self._block = np.empty((len(self._columns), len(part.samples)), np.float32)
             self._filled = set()
@@ -237,16 +234,6 @@ class OpenEphysSource(Source):
         self._block[self._columns[part.channel]] = part.samples
         self._filled.add(part.channel)
         return len(self._filled) == len(self._columns)
-
-    def _chunk(self) -> Chunk:
-        if self._origin is None:
-            self._origin = self._block_start
-        first = self._block_start - self._origin
-        if first < self._timeline.next_sample:
-            raise SourceLost("Its blocks overlap.")
-        self._timeline.next_sample = first
-        self._timeline.follow(self._block.shape[1], self._arrived)
-        return Chunk(first, self._block.T, self._timeline.epoch)
 
     def close(self) -> None:
         if self._socket:

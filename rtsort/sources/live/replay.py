@@ -60,7 +60,7 @@ class ReplaySource(Source):
         samples = self._unplayed[:count]
         self._unplayed = self._unplayed[count:]
         self._next_sample += len(samples)
-        return Chunk(first_sample, samples, self._epoch)
+        return Chunk(samples, self._epoch + (self._next_sample - 1) / rate_hz, first_sample)
 
     def close(self) -> None:
         self._reader.shutdown(wait=False, cancel_futures=True)

@@ -47,7 +47,7 @@ def read_some(source, n_samples):
     chunks = []
     while sum(len(samples) for _, samples, _ in chunks) < n_samples:
         if chunk := source.read(5.0):
-            chunks.append((chunk.first_sample, chunk.samples.copy(), chunk.epoch))
+            chunks.append((chunk.stamps[0], chunk.samples.copy(), chunk.clock_offset_s))
     source.close()
     return chunks
 
@@ -71,8 +71,8 @@ def test_an_error_in_measuring_our_own_clock_does_not_reach_the_times(monkeypatc
     monkeypatch.setattr(pylsl.StreamInlet, "time_correction", lambda *_: measured_s)
     counting = np.arange(30000, dtype=np.int16)[:, None]
     with Rig(counting) as rig:
-        first, samples, epoch = read_some(LslSource(rig.name), 300)[-1]
-    assert rig.place([epoch - applied_s + first / rig.rate_hz]) == samples[0]
+        stamp, samples, offset_s = read_some(LslSource(rig.name), 300)[-1]
+    assert offset_s == applied_s and rig.place([stamp]) == samples[0]
 
 
 def test_a_marker_in_a_windows_code_page_does_not_end_the_markers():

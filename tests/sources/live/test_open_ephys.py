@@ -82,7 +82,7 @@ def plugin(monkeypatch):
 
 def read_blocks(source, count):
     chunks = [source.read(20) for _ in range(count)]
-    return [chunk.first_sample for chunk in chunks], np.concatenate([chunk.samples for chunk in chunks])
+    return [chunk.number - chunks[0].number for chunk in chunks], np.concatenate([chunk.samples for chunk in chunks])
 
 
 def with_auxiliary_inputs(electrodes_uv):
