@@ -54,7 +54,7 @@ reading = _group(
         help="A raw file holds frames, or channel after channel.  [default: interleaved]",
     ),
     click.option("--keep-order", is_flag=True, default=None, help="Join several files as given, not by their names."),
-    click.option("--stream", metavar="NAME", help="Which signal of a recording that has several."),
+    click.option("--stream", metavar="NAME", help="Which signal of a recording, SpikeGLX or RHX that has several."),
 )
 probe = _group(
     click.option("--probe", metavar="NAME_OR_FILE", help="poly2, tetrode, tetrodes:N, or a probe file."),

@@ -39,8 +39,8 @@ MOST_LABELS_SHOWN = 8
 def run(out: Path | None, runs: Path | None, overwrite: bool, config: Path | None, **flags: Any) -> None:
     """Sort a live stream and publish its spikes.
 
-    SOURCE is lsl:NAME; openephys:HOST:PORT; po8e:CARD (TDT's streaming card); raw frames from `-` (standard input),
-    tcp:HOST:PORT or tcp-listen:HOST:PORT; or a recording to replay in real time.
+    SOURCE is lsl:NAME; spikeglx:HOST:PORT; intan:HOST:PORT; openephys:HOST:PORT; po8e:CARD (TDT's streaming card); raw
+    frames from `-` (standard input), tcp:HOST:PORT or tcp-listen:HOST:PORT; or a recording to replay in real time.
     """
     should_stop = terminal.stop_on_signals()
     terminal.start_logging(in_background=True)

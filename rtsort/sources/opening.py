@@ -13,9 +13,11 @@ from rtsort.sources.base import Source, StreamInfo
 from rtsort.sources.files import kept_signal, plain_files, session, vendors
 from rtsort.sources.files.raw_files import open_raw
 from rtsort.sources.live import frames
+from rtsort.sources.live.intan import IntanSource
 from rtsort.sources.live.lsl import LslSource
 from rtsort.sources.live.open_ephys import OpenEphysSource
 from rtsort.sources.live.replay import ReplaySource
+from rtsort.sources.live.spikeglx import SpikeGlxSource
 from rtsort.sources.recording import Recording, choose_stream
 from rtsort.sources.trials.table import read_trial_table
 from rtsort.system.files import read_text
@@ -23,12 +25,13 @@ from rtsort.system.files import read_text
 logger = logging.getLogger(__name__)
 
 DEMO = "demo:"
+_LIVE_PREFIXES = ("lsl:", "openephys:", "spikeglx:", "intan:", "tcp:", "tcp-listen:", "po8e:")
 
 
 def is_live(name: str | list[str]) -> bool:
     if isinstance(name, list):
         return False
-    return name == "-" or name.startswith(("lsl:", "openephys:", "tcp:", "tcp-listen:", "po8e:"))
+    return name == "-" or name.startswith(_LIVE_PREFIXES)
 
 
 def open_source(name: str | list[str], options: Input) -> Source:
@@ -40,6 +43,12 @@ def open_source(name: str | list[str], options: Input) -> Source:
     if scheme == "openephys":
         _refuse_counter(name, options)
         return OpenEphysSource(rest)
+    if scheme == "spikeglx":
+        _refuse_counter(name, options)
+        return SpikeGlxSource(rest, options)
+    if scheme == "intan":
+        _refuse_counter(name, options)
+        return IntanSource(rest, options)
     if scheme == "lsl":
         if not rest:
             raise RtsortError("The stream's name is missing. Write lsl:NAME.")

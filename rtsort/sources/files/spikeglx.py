@@ -7,6 +7,7 @@ import re
 import warnings
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -139,9 +140,33 @@ def _geometry(file: Path, meta: dict[str, str]) -> Probe | None:
 def _mapped_geometry(file: Path, geometry_map: str) -> Probe:
     """The map is (part,shanks,shank pitch,shank width), then (shank:x:y:used) for each saved channel, in µm."""
     heading, *entries = re.findall(r"\(([^)]*)\)", geometry_map)
-    shank_pitch_um = float(heading.split(",")[2])
-    sites = Sites(str(file))
+    shank_pitch_um = heading.split(",")[2]
+    sites = {}
     for channel, entry in enumerate(entries):
-        shank, x_um, y_um, _ = entry.split(":")
-        sites.add(f"channel {channel}", int(shank) * shank_pitch_um + float(x_um), float(y_um), int(shank))
+        shank, x_um, y_um, used = entry.split(":")
+        sites[channel] = MappedSite.on_shank(shank_pitch_um, shank, x_um, y_um, used)
+    return mapped_probe(str(file), sites)
+
+
+class MappedSite(NamedTuple):
+    """An entry of SpikeGLX's geometry map, which it writes into headers and also tells a live client."""
+
+    place: tuple[float, float]
+    """In µm: across the whole probe, and up from the tip."""
+    shank: int
+    is_used: bool
+    """False for a reference site, and for one that the user has switched off."""
+
+    @classmethod
+    def on_shank(cls, shank_pitch_um: str, shank: str, x_um: str, y_um: str, used: str) -> "MappedSite":
+        """From the map's own text, in which x is measured from the edge of the site's shank."""
+        across_um = int(shank) * float(shank_pitch_um) + float(x_um)
+        return cls((across_um, float(y_um)), int(shank), used != "0")
+
+
+def mapped_probe(source: str, site_of_channel: dict[int, MappedSite]) -> Probe:
+    """`source` names the map in messages."""
+    sites = Sites(source)
+    for channel, site in site_of_channel.items():
+        sites.add(f"channel {channel}", *site.place, site.shank, channel)
     return sites.probe()
