@@ -21,6 +21,7 @@ on_terminal_closed = _this.on_terminal_closed
 REDIRECTED_ENCODING = _this.REDIRECTED_ENCODING
 sharpen_timers = _this.sharpen_timers
 pin_thread = _this.pin_thread
+unpin_thread = _this.unpin_thread
 raise_thread_priority = _this.raise_thread_priority
 lower_process_priority = _this.lower_process_priority
 prepare_for_idle_thread = _this.prepare_for_idle_thread

@@ -26,6 +26,9 @@ others wait. So a timer makes the thread offer its core this often."""
 _MACOS_USER_INTERACTIVE = 0x21
 _MACOS_UTILITY = 0x11
 
+_other_cpus: set[int] = set()
+"""Once a thread has been pinned: the other CPUs that it was allowed before."""
+
 
 def steady_clock() -> Callable[[], float]:
     """The clock behind C++'s `steady_clock`, and so behind LSL's `local_clock`. In seconds."""
@@ -80,7 +83,16 @@ def pin_thread(cpu: int) -> None:
     """Keep the calling thread on one CPU, or raise OSError."""
     if sys.platform != "linux":
         raise OSError(errno.ENOTSUP, "macOS does not pin threads")
+    allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {cpu})
+    _other_cpus.update(allowed - {cpu})
+
+
+def unpin_thread() -> None:
+    """Move the calling thread, and those it starts, off the pinned CPU. A thread inherits the pin of its starter."""
+    if sys.platform == "linux" and _other_cpus:
+        with contextlib.suppress(OSError):
+            os.sched_setaffinity(0, _other_cpus)
 
 
 def raise_thread_priority(priority: int) -> None:

@@ -35,6 +35,9 @@ _HIGH_PRIORITY_CLASS = 0x80
 _BELOW_NORMAL_PRIORITY_CLASS = 0x4000
 _THREAD_TIME_CRITICAL = 15
 _THREAD_IDLE = -15
+_POWER_THROTTLING = 4
+_POWER_THROTTLING_VERSION = 1
+_IGNORE_TIMER_RESOLUTION = 0x4
 _THIS_PROCESS = wintypes.HANDLE(-1)
 _THIS_THREAD = wintypes.HANDLE(-2)
 _TICKS_PER_S = 1e7
@@ -43,6 +46,12 @@ _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 _kernel.SetThreadAffinityMask.restype = ctypes.c_size_t
 _console_handlers: list[object] = []
 """Keeps them from being freed while Windows may call them."""
+
+
+class _PowerThrottlingState(ctypes.Structure):
+    """Of the kinds of throttling in `chosen`, those in `enabled` are switched on and the others off."""
+
+    _fields_ = (("version", wintypes.ULONG), ("chosen", wintypes.ULONG), ("enabled", wintypes.ULONG))
 
 
 def _handle(descriptor: int) -> wintypes.HANDLE:
@@ -109,12 +118,22 @@ def on_terminal_closed(ask_to_stop: Callable[[], None]) -> None:
 def sharpen_timers() -> None:
     """Waits, that for the GIL among them, otherwise end on a grid of 15.6 ms."""
     ctypes.WinDLL("winmm").timeBeginPeriod(1)
+    # Windows 11 may ignore that request from a process whose window is hidden, unless the process opts out.
+    # Older systems and Wine lack this function or refuse this setting. They do not throttle timers either.
+    set_information = getattr(_kernel, "SetProcessInformation", None)
+    if set_information is not None:
+        state = _PowerThrottlingState(_POWER_THROTTLING_VERSION, chosen=_IGNORE_TIMER_RESOLUTION, enabled=0)
+        set_information(_THIS_PROCESS, _POWER_THROTTLING, ctypes.byref(state), ctypes.sizeof(state))
 
 
 def pin_thread(cpu: int) -> None:
     if cpu >= 8 * ctypes.sizeof(ctypes.c_size_t):
         raise OSError(errno.EINVAL, "there is no such CPU")
     _check(_kernel.SetThreadAffinityMask(_THIS_THREAD, ctypes.c_size_t(1 << cpu)))
+
+
+def unpin_thread() -> None:
+    """A new thread does not inherit a pin here."""
 
 
 def raise_thread_priority(priority: int) -> None:

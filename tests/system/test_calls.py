@@ -2,9 +2,11 @@
 
 import ctypes
 import os
+import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pylsl
@@ -61,6 +63,37 @@ def test_windows_gives_the_priorities():
     with ThreadPoolExecutor(1) as thread:
         assert thread.submit(priority_after, system.make_thread_idle).result() == -15
         assert thread.submit(priority_after, system.raise_thread_priority, 50).result() == 15
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="Only Windows throttles timers.")
+def test_windows_is_asked_not_to_throttle_timers_if_it_can_be(monkeypatch):
+    from rtsort.system import windows
+
+    system.sharpen_timers()
+    requests = []
+
+    def refuse(process, kind, state, n_bytes):
+        requests.append((kind, list(np.frombuffer(ctypes.string_at(state, n_bytes), np.uint32))))
+        return 0
+
+    for kernel in (SimpleNamespace(), SimpleNamespace(SetProcessInformation=refuse)):
+        monkeypatch.setattr(windows, "_kernel", kernel)
+        system.sharpen_timers()
+    assert requests == [(4, [1, 4, 0])]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only there does a thread inherit a pin.")
+def test_a_thread_can_leave_the_cpu_that_its_starter_is_pinned_to():
+    first, *others = sorted(os.sched_getaffinity(0))
+    code = (
+        "import os, threading; from rtsort import system\n"
+        "def show(): print(sorted(os.sched_getaffinity(0)))\n"
+        f"system.pin_thread({first})\n"
+        "thread = threading.Thread(target=lambda: (system.unpin_thread(), show()))\n"
+        "thread.start(); thread.join(); show()"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed.splitlines() == [str(others or [first]), str([first])]
 
 
 def test_an_int64_stream_is_read():
