@@ -1,20 +1,21 @@
 """TDT's PO8e streaming card. hardware/README.md says how to set it up, and what has been tested."""
 
-import contextlib
 import ctypes
 import logging
 import re
 import time
+import weakref
 
 import numpy as np
 
+from rtsort import system
 from rtsort.config import Input
 from rtsort.core.arrays import Float32Array, Int64Array
 from rtsort.core.errors import RtsortError
 from rtsort.core.limits import check_channels, check_rate
 from rtsort.sources.base import Chunk, Source, SourceLost, StreamInfo, check_counter, spike_channels
+from rtsort.sources.live.po8e_collector import UNATTENDED_S, Collector
 from rtsort.sources.live.po8e_library import Card, load_library
-from rtsort.sources.live.timeline import CountedTimeline
 from rtsort.system import clock
 
 logger = logging.getLogger(__name__)
@@ -25,14 +26,19 @@ OPENING_SAMPLES = 16
 """Enough to tell the usual step between offsets, even if a loss falls among them."""
 LISTEN_S = 1.0
 """How long one attempt to connect waits for the stream."""
-POLL_S = 0.005
+POLL_S = 5e-4
+"""The pause between looks at an empty card. Half of it adds to the average delay of a spike."""
 READ_SAMPLES = 4096
 """The most in one chunk, so that emptying a long backlog does not hold up the daemon's other work."""
-STALE_S = 2.0
-"""A longer backlog of a stream that was running already has built up while the daemon was loading."""
-RATE_CHECK_S = 5.0
-RATE_DOUBT = 0.25
-"""An RZ's rates are a factor of two apart, and no delay on the way makes this much difference over RATE_CHECK_S."""
+AWAITED_S = 0.1
+"""A stream that is running already reaches a newly opened card sooner than this."""
+ENDED_S = 1.0
+"""A stream that has been silent for this long when the daemon is ready has come and gone."""
+OFFSET_RANGE = 2**32
+"""Offsets are unsigned 32-bit numbers, so they return to 0 after 48.9 hours at 24414 Hz."""
+LONGEST_WRAPPED_JUMP = 2**22
+"""A lower offset than the last has wrapped if it is at most this far ahead, some minutes. Otherwise the RZ has begun a
+new stream."""
 
 
 def open_po8e(address: str, options: Input) -> Source:
@@ -59,115 +65,130 @@ def looks_like_integers(samples: Float32Array) -> bool:
     return bool(is_ordinary.sum() < len(values) / 2)
 
 
+def offset_jumps(offsets: Int64Array, previous: int) -> Int64Array:
+    """How far each offset is ahead of the one before it, allowing for wraps. It is negative where a stream begins."""
+    jumps = offsets - np.concatenate(([previous], offsets[:-1]))
+    has_wrapped = (jumps < 0) & (jumps + OFFSET_RANGE <= LONGEST_WRAPPED_JUMP)
+    return np.where(has_wrapped, jumps + OFFSET_RANGE, jumps)
+
+
 class Po8eSource(Source):
-    """Each sample comes with its offset in the RZ's stream. An overflow of the RZ's buffer shows as a jump in them."""
+    """Each sample comes with its offset in the RZ's stream. An overflow of the RZ's buffer shows as a jump in them.
+
+    The library cannot tell the end of a stream from a short delay, so the end shows only as silence.
+    """
 
     def __init__(self, library: ctypes.CDLL, index: int, port: int, rate_hz: float, options: Input) -> None:
         self.name = f"po8e:{index}:{port}"
+        self.counter_channel = options.counter_channel
         self._library = library
         self._index = index
         self._port = port
         self._rate_hz = rate_hz
-        self._counter = options.counter_channel
         self._dtype_name = options.dtype
-        self._card: Card | None = None
-        self._has_seen_stream = False
+        self._collector: Collector | None = None
+        self._expects_stream = False
+        """Whether the card is open for a stream that has not been connected to yet."""
         self._came_before_stream = False
 
     def connect(self) -> StreamInfo:
-        if self._card is None:
-            self._card = Card(self._library, self._index, self._port)
-            self._came_before_stream = False
-        self._await_stream(self._card)
-        self._n_channels, sample_bytes = self._card.layout()
-        check_channels(self._n_channels)
-        check_counter(self._counter, self._n_channels)
-        self._dtype = self._choose_dtype(sample_bytes)
-        samples, offsets = self._card.peek(OPENING_SAMPLES, self._n_channels, self._dtype)
-        if self._dtype == np.float32 and looks_like_integers(samples):
+        collector = self._collector or self._open_card()
+        self._await_stream(collector)
+        opening = collector.take(OPENING_SAMPLES)
+        assert opening
+        collector.put_back(opening)
+        n_channels = opening.samples.shape[1]
+        check_channels(n_channels)
+        check_counter(self.counter_channel, n_channels)
+        self._dtype = self._choose_dtype(opening.samples.itemsize)
+        if self._dtype == np.float32 and looks_like_integers(opening.samples.view(np.float32)):
             raise RtsortError(f"{self.name} sends integers, not float32. Give --dtype int32, or stream floats.")
         self._dtype_name = self._dtype.name  # Units that were learned on one scale are useless on another.
 
         # TDT's example expects offsets to rise by one, but does not promise it, so the step is measured.
-        self._offset_step = int(np.median(np.diff(offsets)))
-        if self._offset_step <= 0 and self._counter is None:
+        self._offset_step = int(np.median(np.diff(opening.offsets)))
+        if self._offset_step <= 0 and self.counter_channel is None:
             raise RtsortError(
                 f"{self.name} does not number its samples, so a loss would go unnoticed. "
                 "Update TDT's library, or stream a channel that counts samples and give --counter-channel."
             )
         self._last_offset: int | None = None
-        self._timeline = CountedTimeline(self._rate_hz, self._dtype)
-        self._rate_checked_at: tuple[float, int] | None = None
-        self._has_doubted_rate = False
-        electrodes = spike_channels(None, self._n_channels, self._counter)
-        return StreamInfo(self.name, self._rate_hz, self._n_channels, spike_channels=electrodes)
+        self._last_number = 0
+        electrodes = spike_channels(None, n_channels, self.counter_channel)
+        return StreamInfo(self.name, self._rate_hz, n_channels, spike_channels=electrodes)
 
     def start(self) -> None:
-        """A stream that was waited for is kept from its first sample, so that its samples count as in the RZ."""
-        assert self._card
-        with contextlib.suppress(SourceLost):  # The first read will meet it again, and report it.
-            n_ready, has_stopped = self._card.ready()
-            is_awaited = self._came_before_stream and not has_stopped
-            if n_ready > STALE_S * self._rate_hz and not is_awaited:
-                self._card.discard(n_ready)
+        """A stream that was waited for is kept from its first sample, so that its samples count as in the RZ.
+
+        Any other is joined at the present.
+        """
+        collector = self._collector
+        assert collector
+        was_awaited = self._came_before_stream or collector.silent_at_first_s > AWAITED_S
+        collector.poll()
+        has_ended = clock.now() - collector.arrived > ENDED_S
+        if not was_awaited or has_ended or collector.has_overflowed:
+            collector.drop_held()
 
     def read(self, timeout_s: float) -> Chunk | None:
-        card = self._card
-        assert card
-        n_ready, has_stopped = card.ready()
-        if not n_ready and not has_stopped and timeout_s > 0:
-            card.wait(timeout_s)
-            n_ready, has_stopped = card.ready()
-        arrived = clock.now()
-        if not n_ready:
-            if has_stopped:
-                raise SourceLost("The RZ has stopped streaming.")
-            return None
+        collector = self._collector
+        assert collector
+        deadline = clock.now() + timeout_s
+        while True:
+            collector.poll()
+            failure = collector.failure  # The samples that came before a failure are still given.
+            if block := collector.take(READ_SAMPLES):
+                break
+            if failure:
+                raise SourceLost(failure)
+            if clock.now() >= deadline:
+                return None
+            time.sleep(POLL_S)
 
-        samples, offsets = card.peek(min(n_ready, READ_SAMPLES), self._n_channels, self._dtype)
-        n_missing, count = self._next_stretch(offsets)
-        # No sample can be younger than those behind it in the buffer make it.
-        n_behind = n_ready - 1 - np.arange(count)
-        stamps = arrived - n_behind / self._rate_hz
-        timeline = self._timeline
-        if self._counter is None:
-            timeline.next_sample += n_missing
-            first = timeline.next_sample
-            gap_began = None
-            timeline.follow(count, float(stamps[-1]))
-        else:
-            first, count, gap_began = timeline.place_counted(stamps, samples[:count, self._counter])
-        card.discard(count)
-        if self._last_offset is None and self._offset_step > 0:
-            logger.info("Reading %s from the RZ's offset %d.", self.name, offsets[0])
-        self._last_offset = int(offsets[count - 1])
-        self._check_rate(arrived, first + n_ready)
-        return Chunk(first, samples[:count], timeline.epoch, gap_began)
+        try:
+            number, count = self._next_stretch(block.offsets)
+        except SourceLost:
+            collector.put_back(block)  # These are the first samples of the next connection.
+            self._expects_stream = True
+            self._came_before_stream = True
+            raise
+        if count < len(block.samples):
+            collector.put_back(block.part(slice(count, None)))
+        return Chunk(block.samples[:count].view(self._dtype), float(block.acquired_by[count - 1]), number)
 
     def close(self) -> None:
-        """A card that still awaits its stream goes on collecting until this source is dropped.
+        """A card that expects a stream goes on collecting until this source is dropped.
 
         The daemon closes a source between attempts to connect, and the stream's first samples would be lost there.
         """
-        if self._card and self._has_seen_stream:
-            self._card.release()  # The library has no other way to forget a stop or an error.
-            self._card = None
-            self._has_seen_stream = False
+        if self._collector and (self._collector.failure or not self._expects_stream):
+            self._close_collector()
+            self._collector = None
 
-    def _await_stream(self, card: Card) -> None:
+    def _open_card(self) -> Collector:
+        system.unpin_thread()  # The library's thread takes a whole core, which must not be the one that sorts.
+        self._collector = Collector(Card(self._library, self._index, self._port), self._rate_hz)
+        # A card must always be released, also if the program ends while another thread is waiting for the stream.
+        self._close_collector = weakref.finalize(self, self._collector.close)
+        self._came_before_stream = False
+        return self._collector
+
+    def _await_stream(self, collector: Collector) -> None:
         deadline = clock.now() + LISTEN_S
-        while True:
-            n_ready, _ = card.ready()
-            self._has_seen_stream = n_ready > 0
-            if n_ready >= OPENING_SAMPLES:
-                return
+        self._expects_stream = False
+        while collector.n_held < OPENING_SAMPLES:
+            if collector.failure:
+                raise SourceLost(f"{self.name} cannot be read. {collector.failure}")
             if clock.now() >= deadline:
+                # A few samples and then silence are the end of an earlier stream, and go with the card.
+                has_stray_samples = collector.n_held > 0 and clock.now() - collector.arrived > AWAITED_S
+                self._expects_stream = not has_stray_samples
                 self._came_before_stream = True
                 raise SourceLost(
                     f"No samples come from {self.name}. Start Preview or Record in Synapse, "
                     "with the signal connected to its PO8e object, and check the fibre."
                 )
-            time.sleep(POLL_S)
+            time.sleep(UNATTENDED_S)
 
     def _choose_dtype(self, sample_bytes: int) -> np.dtype:
         usual = USUAL_DTYPES.get(sample_bytes)
@@ -180,32 +201,22 @@ class Po8eSource(Source):
             f"Change the format in Synapse, or start rtsort with --dtype {usual or 'set to that format'}."
         )
 
-    def _next_stretch(self, offsets: Int64Array) -> tuple[int, int]:
-        """How many samples were lost before the first of `offsets`, and how many follow without a loss."""
+    def _next_stretch(self, offsets: Int64Array) -> tuple[int | None, int]:
+        """The number of the first of these samples in the RZ's stream, and how many follow without a loss."""
         step = self._offset_step
         if step <= 0:
-            return 0, len(offsets)
-        jump = step if self._last_offset is None else int(offsets[0]) - self._last_offset
-        if jump <= 0 or jump % step:
+            return None, len(offsets)
+        if self._last_offset is None:
+            logger.info("Reading %s from the RZ's offset %d.", self.name, offsets[0])
+            self._last_offset = int(offsets[0]) - step
+            self._last_number = self._last_offset // step
+        jumps = offset_jumps(offsets, self._last_offset)
+        first_jump = int(jumps[0])
+        if first_jump <= 0 or first_jump % step:  # The card never repeats a sample.
             raise SourceLost("The RZ's stream has started again.")
-        breaks = np.flatnonzero(np.diff(offsets) != step)
+        breaks = np.flatnonzero(jumps[1:] != step)
         count = int(breaks[0]) + 1 if len(breaks) else len(offsets)
-        return jump // step - 1, count
-
-    def _check_rate(self, now: float, n_sent: int) -> None:
-        """Warn once if the RZ, which had sent `n_sent` samples by `now`, does not run at the stated rate."""
-        if self._rate_checked_at is None:
-            self._rate_checked_at = (now, n_sent)
-        then, n_sent_then = self._rate_checked_at
-        if now - then < RATE_CHECK_S or self._has_doubted_rate:
-            return
-        self._rate_checked_at = (now, n_sent)
-        measured_hz = (n_sent - n_sent_then) / (now - then)
-        if abs(measured_hz / self._rate_hz - 1) > RATE_DOUBT:
-            self._has_doubted_rate = True
-            logger.warning(
-                "%s sends about %.0f samples a second, but --rate is %.10g. Give the rate that Synapse streams at.",
-                self.name,
-                measured_hz,
-                self._rate_hz,
-            )
+        number = self._last_number + first_jump // step
+        self._last_offset = int(offsets[count - 1])
+        self._last_number = number + count - 1
+        return number, count

@@ -1,9 +1,10 @@
 """TDT's PO8eStreaming library: where it is, and its C functions as declared in TDT's PO8e.h, version 1.17."""
 
+import contextlib
 import ctypes
 import os
-import threading
-import weakref
+import subprocess
+import sys
 from ctypes import POINTER, c_bool, c_int, c_size_t, c_uint, c_void_p
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from rtsort.core.arrays import Int64Array, RawArray
 from rtsort.core.errors import RtsortError
 from rtsort.sources.base import SourceLost
+from rtsort.sources.live import po8e_trial
 
 WINDOWS_NAME = "PO8eStreaming.dll"
 WINDOWS_FOLDER = Path("C:/TDT/RPvdsEx/Examples/PO8e")
@@ -26,7 +28,6 @@ SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "releaseCard": (None, [c_void_p]),
     "startCollecting": (c_bool, [c_void_p, c_bool]),
     "stopCollecting": (None, [c_void_p]),
-    "waitForDataReady": (c_size_t, [c_void_p, c_int]),
     "samplesReady": (c_size_t, [c_void_p, POINTER(c_bool)]),
     "numChannels": (c_int, [c_void_p]),
     "dataSampleSize": (c_int, [c_void_p]),
@@ -34,7 +35,13 @@ SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "flushBufferedData": (None, [c_void_p, c_int, c_bool]),
     "getLastError": (c_int, [c_void_p]),
 }
-"""By function: the type of its result, and those of its arguments."""
+"""By function: the type of its result, and those of its arguments. `waitForDataReady` is not used, because it waits on
+after its time limit."""
+BRIEF_FUNCTIONS = {"samplesReady", "numChannels", "dataSampleSize", "readBlock", "flushBufferedData"}
+"""These keep Python's lock, the GIL, while they run. Getting it back from a thread that compiles takes 5 ms each time,
+and the library could not be emptied at that pace."""
+TRIAL_S = 20.0
+"""Opening a card on trial takes a fraction of a second, unless the library hangs."""
 
 ERRORS = {
     1: "a general failure",
@@ -92,23 +99,16 @@ def _declare_functions(library: ctypes.CDLL, path: str) -> None:
     for name, (result_type, argument_types) in SIGNATURES.items():
         if not hasattr(library, name):
             raise RtsortError(f"{path} has no function {name}. Set po8e_library to TDT's PO8eStreaming library.")
-        function = getattr(library, name)
-        function.restype = result_type
-        function.argtypes = argument_types
+        kind = ctypes.PYFUNCTYPE if name in BRIEF_FUNCTIONS else ctypes.CFUNCTYPE
+        setattr(library, name, kind(result_type, *argument_types)((name, library)))
 
 
 def describe_error(code: int) -> str:
     return f"TDT's library reports {ERRORS.get(code, 'no cause')} (error {code})."
 
 
-def _release(library: ctypes.CDLL, handle: int, lock: threading.Lock) -> None:
-    with lock:
-        library.stopCollecting(handle)
-        library.releaseCard(handle)
-
-
 class Card:
-    """One port of a card, collecting. The library buffers the stream in memory until it is discarded."""
+    """One port of a card, for one thread at a time. The library buffers the stream in memory until it is discarded."""
 
     def __init__(self, library: ctypes.CDLL, index: int, port: int) -> None:
         n_cards = library.cardCount()
@@ -117,33 +117,47 @@ class Card:
         if index >= n_cards:
             raise RtsortError(f"There is no PO8e card {index}: TDT's library finds {n_cards}. Cards count from 0.")
         self._library = library
-        self._handle = library.connectToCard(index, port)
+        self._index = index
+        self._port = port
+        self._handle: int | None = None
+        self._is_collecting = False
+        if not self._passes_trial():
+            raise self._cannot_open()
+        self.open()
+
+    def open(self) -> None:
+        """Connect, and start collecting."""
+        self._handle = self._library.connectToCard(self._index, self._port)
         if not self._handle:
-            raise SourceLost(
-                f"Port {port} of PO8e card {index} cannot be opened. "
-                "Check that the card has that port, and close any other program that reads it."
-            )
-        # A card must always be released, also if the program ends while another thread is waiting for the stream.
-        self._lock = threading.Lock()
-        self._finalizer = weakref.finalize(self, _release, library, self._handle, self._lock)
-        detects_stops = True
-        if not self._call("startCollecting", detects_stops):
-            cause = self._last_error()
-            self.release()
-            raise SourceLost(f"PO8e card {index} does not start collecting. {cause} Check its driver and the fibre.")
+            raise self._cannot_open()
+        detects_stops = True  # As in TDT's example.
+        self._is_collecting = self._call("startCollecting", detects_stops)
+        if self._is_collecting:
+            return
+        code = self._call("getLastError")
+        self.release()
+        failure = f"Port {self._port} of PO8e card {self._index} does not start collecting."
+        if code == 0:  # The library has no code for a wrong port.
+            raise SourceLost(f"{failure} The card may lack that port. Name the one with the fibre, as po8e:CARD:PORT.")
+        raise SourceLost(f"{failure} {describe_error(code)} Check its driver and the fibre.")
+
+    def stop(self) -> None:
+        """Stop collecting."""
+        if self._is_collecting:
+            self._is_collecting = False
+            self._call("stopCollecting")
 
     def release(self) -> None:
-        self._finalizer()
+        with contextlib.suppress(SourceLost):  # It is released already, or beyond help.
+            self.stop()
+            self._call("releaseCard")
+        self._handle = None
 
-    def wait(self, timeout_s: float) -> None:
-        """Return when samples arrive, or after `timeout_s`."""
-        self._call("waitForDataReady", max(1, round(1000 * timeout_s)))
-
-    def ready(self) -> tuple[int, bool]:
-        """How many samples of each channel are buffered, and whether the stream has stopped."""
+    def n_ready(self) -> int:
+        """How many samples of each channel are buffered."""
+        # The library sets this for good after 10 ms without data, though the stream may go on. So it is not believed.
         has_stopped = c_bool(False)
-        n_ready = self._call("samplesReady", ctypes.byref(has_stopped))
-        return n_ready, has_stopped.value
+        return int(self._call("samplesReady", ctypes.byref(has_stopped)))
 
     def layout(self) -> tuple[int, int]:
         """The number of channels, and the bytes in one sample. They are known once there are samples."""
@@ -154,28 +168,43 @@ class Card:
                 raise SourceLost(describe_error(-answer))
         return n_channels, sample_bytes
 
-    def peek(self, n_samples: int, n_channels: int, dtype: np.dtype) -> tuple[RawArray, Int64Array]:
-        """The oldest samples, (n_samples, n_channels), and their offsets, (n_samples,). They stay buffered."""
+    def peek(self, n_samples: int, n_channels: int, sample_bytes: int) -> tuple[RawArray, Int64Array]:
+        """The oldest samples, (n_samples, n_channels) without a type, and their offsets. They stay buffered."""
         # The library fills the block by its own idea of the layout, and would write past the end of a smaller one.
-        if self.layout() != (n_channels, dtype.itemsize):
+        if self.layout() != (n_channels, sample_bytes):
             raise SourceLost("Its number of channels or its sample type has changed.")
-        by_channel = np.empty((n_channels, n_samples), dtype)
+        by_channel = np.empty((n_channels, n_samples), f"V{sample_bytes}")
         offsets = np.zeros(n_samples, np.int64)
         n_read = self._call("readBlock", by_channel.ctypes.data, n_samples, offsets.ctypes.data)
         if n_read != n_samples:
-            raise SourceLost(f"A block could not be read. {self._last_error()}")
+            raise SourceLost(f"A block could not be read. {describe_error(self._call('getLastError'))}")
         return by_channel.T, offsets
 
     def discard(self, n_samples: int) -> None:
-        """Drop the oldest samples of every channel."""
+        """Drop the oldest samples of every channel. `po8e_collector` says why it must be only a few at a time."""
         frees_memory = False
         self._call("flushBufferedData", n_samples, frees_memory)
 
-    def _last_error(self) -> str:
-        return describe_error(self._call("getLastError"))
+    def _passes_trial(self) -> bool:
+        """Whether another process can open the card without crashing."""
+        bare_python = [sys.executable, "-I", "-S"]
+        command = [*bare_python, po8e_trial.__file__, self._library._name, str(self._index), str(self._port)]
+        try:
+            trial = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=TRIAL_S, check=False)
+        except subprocess.TimeoutExpired:
+            return False
+        return trial.returncode == 0
+
+    def _cannot_open(self) -> SourceLost:
+        return SourceLost(
+            f"Port {self._port} of PO8e card {self._index} cannot be opened. Close any other program that reads it, "
+            "and check that the card has that port and that its driver is loaded."
+        )
 
     def _call(self, function: str, *arguments: Any) -> Any:
-        with self._lock:
-            if not self._finalizer.alive:
-                raise SourceLost("The card has been released.")
+        if not self._handle:
+            raise SourceLost("The card has been released.")
+        try:
             return getattr(self._library, function)(self._handle, *arguments)
+        except OSError as error:  # On Windows, ctypes turns a crash into this.
+            raise SourceLost(f"TDT's library failed in {function} ({error}). Check the card's driver.") from error

@@ -1,19 +1,21 @@
 """The PO8e source, against a mock of TDT's library."""
 
-import contextlib
 import ctypes
 import gc
 import shutil
+import signal as signals
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
 
+from benchmarks.harness.processes import wait_until
 from rtsort import RtsortError
 from rtsort.config import Input
 from rtsort.sources.base import SourceLost
-from rtsort.sources.live import po8e, po8e_library
+from rtsort.sources.live import po8e, po8e_collector, po8e_library
 from rtsort.sources.opening import open_source
 from rtsort.system import clock
 from tests.support.po8e import Rz, compile_mock
@@ -33,129 +35,225 @@ def library(tmp_path_factory):
 @pytest.fixture
 def rz(tmp_path, monkeypatch):
     monkeypatch.setenv("PO8E_MOCK_FIBRE", str(tmp_path / "fibre"))
-    monkeypatch.setattr(po8e, "LISTEN_S", 0.0)
     return Rz(tmp_path / "fibre")
 
 
 @pytest.fixture
-def waiting(library, rz):
-    """Makes a source whose card is collecting, before there is a stream."""
+def opened(library, rz, monkeypatch):
+    """Makes a source, and releases its card afterwards."""
+    monkeypatch.setattr(po8e, "ENDED_S", 60.0)  # These tests send in bursts, and the computer may be busy between them.
     sources = []
 
     def make(**options):
-        source = open_source("po8e:", Input(rate=RATE_HZ, po8e_library=str(library), **options))
-        sources.append(source)
-        wait_in_vain(source)
-        return source
+        sources.append(open_source("po8e:", Input(rate=RATE_HZ, po8e_library=str(library), **options)))
+        return sources[-1]
 
     yield make
     for source in sources:
-        if source._card:
-            source._card.release()
+        if source._collector:
+            source._collector.close()
+
+
+@pytest.fixture
+def waiting(opened):
+    """Makes a source whose card is collecting, before there is a stream."""
+
+    def make(**options):
+        source = opened(**options)
+        wait_in_vain(source)
+        return source
+
+    return make
 
 
 def wait_in_vain(source):
     source.close()
-    with pytest.raises(SourceLost, match=r"No samples come from po8e:0:0.*Synapse"):
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        pytest.raises(SourceLost, match=r"No samples come from po8e:0:0.*Synapse"),
+    ):
+        patch.setattr(po8e, "LISTEN_S", 0.0)
         source.connect()
+
+
+def connect(source):
+    source.close()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(po8e, "LISTEN_S", 30.0)
+        return source.connect()
 
 
 def begin(source):
     """As the daemon does it."""
-    source.close()
-    info = source.connect()
+    info = connect(source)
     source.start()
     return info
 
 
-def read_all(source):
-    """The index of every sample that is ready, and the samples."""
-    chunks = list(iter(lambda: source.read(0.001), None))
-    indices = [chunk.first_sample + np.arange(len(chunk.samples)) for chunk in chunks]
-    return np.concatenate(indices), np.concatenate([chunk.samples for chunk in chunks])
+def read_chunks(source, n_samples):
+    chunks = []
+    while n_samples > 0:
+        chunks.append(source.read(30))
+        n_samples -= len(chunks[-1].samples)
+    return chunks
+
+
+def read(source, n_samples):
+    """The number of each of at least this many samples, and the samples."""
+    chunks = read_chunks(source, n_samples)
+    numbers = [chunk.number + np.arange(len(chunk.samples)) for chunk in chunks]
+    return np.concatenate(numbers), np.concatenate([chunk.samples for chunk in chunks])
+
+
+def wait_for_held(source, n_samples):
+    wait_until(lambda: source._collector.n_held >= n_samples)
 
 
 @pytest.mark.parametrize(("dtype", "stated"), [("float32", None), ("int16", None), ("int8", None), ("int32", "int32")])
 def test_a_stream_that_starts_late_is_read_from_its_first_sample(waiting, rz, dtype, stated):
     source = waiting(dtype=stated)
-    sent = signal(60_000, dtype=dtype)
+    sent = signal(6000, dtype=dtype)
     rz.send(sent, 1)
     info = begin(source)
-    indices, samples = read_all(source)
+    numbers, samples = read(source, 6000)
     assert (info.n_channels, info.rate_hz) == (3, RATE_HZ)
     assert samples.dtype == dtype
     np.testing.assert_array_equal(samples, sent)
-    np.testing.assert_array_equal(indices, np.arange(60_000))
+    np.testing.assert_array_equal(numbers, 1 + np.arange(6000))
 
 
 @pytest.mark.parametrize("step", [1, 2])
-def test_an_overflow_leaves_a_gap_of_the_exact_length(waiting, rz, step):
+@pytest.mark.parametrize("wrap_at", [3, 50, 101, 6000, 10**6], ids=["opening", "stretch", "edge", "gap", "never"])
+def test_gaps_have_their_exact_length_wherever_the_offsets_wrap(waiting, rz, step, wrap_at):
     source = waiting()
     sent = signal(9000)
+    first_offset = 2**32 - step * wrap_at
     stretches = [(0, 5), (9, 100), (101, 4000), (8000, 8500)]
     for first, end in stretches:
-        rz.send(sent[first:end], 2**40 + step * first, step)
+        rz.send(sent[first:end], first_offset + step * first, step)
     begin(source)
-    indices, samples = read_all(source)
-    np.testing.assert_array_equal(indices, np.concatenate([np.arange(*stretch) for stretch in stretches]))
-    np.testing.assert_array_equal(samples, sent[indices])
-    rz.send(sent[8600:], 2**40 + step * 8600, step)
-    assert source.read(1).first_sample == 8600
+    places = np.concatenate([np.arange(*stretch) for stretch in stretches])
+    numbers, samples = read(source, len(places))
+    np.testing.assert_array_equal(numbers, first_offset // step + places)
+    np.testing.assert_array_equal(samples, sent[places])
+    rz.send(sent[8600:], first_offset + step * 8600, step)
+    assert source.read(30).number == first_offset // step + 8600
 
 
-def test_a_backlog_is_dated_by_its_length(waiting, rz):
+def test_a_backlog_keeps_the_times_that_it_came_with(waiting, rz):
     source = waiting()
-    rz.send(signal(20_001), 1)
-    begin(source)
     before = clock.now()
-    epoch = source.read(1).epoch
-    assert before <= epoch + 20_000 / RATE_HZ <= clock.now()
-
-
-def test_a_stream_that_came_and_went_while_the_daemon_loaded_is_not_played_as_new(waiting, rz):
-    source = waiting()
-    rz.send(signal(60_000), 1)
-    rz.stop()
+    rz.send(signal(5000), 0)
+    wait_for_held(source, 5000)
+    collected_by = clock.now()
+    time.sleep(0.05)
     begin(source)
-    with pytest.raises(SourceLost, match="stopped streaming"):
-        source.read(1)
+    for chunk in read_chunks(source, 5000):
+        n_behind = 5000 - chunk.number - len(chunk.samples)
+        assert before - n_behind / RATE_HZ <= chunk.stamps <= collected_by
 
 
-def test_a_stream_that_is_running_already_is_joined_at_the_present(library, rz, monkeypatch):
-    monkeypatch.setattr(po8e, "LISTEN_S", 30.0)
-    source = open_source("po8e:", Input(rate=RATE_HZ, po8e_library=str(library)))
-    with contextlib.closing(source):
-        with rz.playing(signal(600), RATE_HZ, stops=False):
-            source.connect()
-        rz.send(signal(60_000), 10**6)
+def test_no_sample_is_dated_before_it_was_acquired(waiting, rz):
+    source = waiting()
+    with rz.playing(signal(5000), RATE_HZ, first_offset=0, repeats=False) as started:
+        begin(source)
+        for chunk in read_chunks(source, 5000):
+            last = chunk.number + len(chunk.samples) - 1
+            assert started + last / RATE_HZ <= chunk.stamps <= clock.now()
+
+
+def test_a_stream_that_came_and_went_while_the_daemon_loaded_is_not_played_as_new(waiting, rz, monkeypatch):
+    monkeypatch.setattr(po8e, "ENDED_S", 0.05)
+    source = waiting()
+    rz.send(signal(6000), 1)
+    wait_for_held(source, 6000)
+    time.sleep(0.1)
+    begin(source)
+    assert source.read(0.01) is None
+
+
+@pytest.mark.parametrize("polling", ["naps", "spins"])
+def test_a_running_stream_is_emptied_while_the_daemon_loads_and_joined_at_the_present(
+    library, opened, rz, monkeypatch, polling
+):
+    monkeypatch.setattr(po8e, "AWAITED_S", 60.0)
+    if polling == "spins":
+        monkeypatch.setenv("PO8E_MOCK_SPINS", "1")
+    source = opened()
+    sent = signal(600)
+    with rz.playing(sent, RATE_HZ, first_offset=0):
+        connect(source)
+        wait_for_held(source, 6000)
+        wait_until(lambda: ctypes.CDLL(library).mockBuffered() < 1000)
         source.start()
-        rz.send(signal(50), 10**6 + 60_000)
-        indices, samples = read_all(source)
-    np.testing.assert_array_equal(indices, np.arange(50))
-    np.testing.assert_array_equal(samples, signal(50))
+        numbers, samples = read(source, 1000)
+    assert numbers[0] >= 6000 and (np.diff(numbers) == 1).all()
+    np.testing.assert_array_equal(samples, sent[numbers % 600])
 
 
-@pytest.mark.parametrize(
-    ("end", "words"),
-    [
-        (lambda rz: rz.stop(), "stopped streaming"),
-        (lambda rz: rz.send(signal(50), 1), "started again"),
-    ],
-    ids=["stop", "restart that the library missed"],
-)
-def test_the_last_samples_come_before_the_loss_and_the_next_stream_is_read(waiting, rz, end, words):
+def test_a_delay_is_not_the_end_of_the_stream(waiting, rz):
     source = waiting()
-    rz.send(signal(100), 1)
+    rz.send(signal(100), 0)
     begin(source)
-    end(rz)
-    assert len(source.read(1).samples) == 100
-    with pytest.raises(SourceLost, match=words):
-        source.read(1)
-    wait_in_vain(source)
+    read(source, 100)
+    assert source.read(0.03) is None
+    rz.send(signal(100), 100)
+    np.testing.assert_array_equal(read(source, 100)[0], np.arange(100, 200))
+
+
+def test_a_backlog_in_the_library_is_removed_without_a_loss(waiting, rz):
+    source = waiting()
+    sent = signal(15_000)
+    with rz.playing(sent, RATE_HZ, first_offset=0, repeats=False, started=clock.now() - 9000 / RATE_HZ):
+        begin(source)
+        numbers, samples = read(source, len(sent))
+    np.testing.assert_array_equal(numbers, np.arange(len(sent)))
+    np.testing.assert_array_equal(samples, sent)
+
+
+def test_a_backlog_too_long_to_remove_is_copied_and_the_card_opened_again(library, waiting, rz, monkeypatch):
+    monkeypatch.setattr(po8e_collector, "CATCH_UP_S", 0.05)
+    source = waiting()
+    mock = ctypes.CDLL(library)
+    n_starts = mock.mockStarts()
+    sent = signal(200_000)
+    with source._collector._card_lock:  # As if no Python thread could run.
+        rz.send(sent, 0)
+        wait_until(lambda: mock.mockBuffered() == len(sent))
+    wait_until(lambda: mock.mockStarts() == n_starts + 1)
+    rz.send(sent[:100], 200_050)
+    begin(source)
+    numbers, samples = read(source, 200_100)
+    np.testing.assert_array_equal(numbers, np.r_[0:200_000, 200_050:200_150])
+    np.testing.assert_array_equal(samples, np.concatenate([sent, sent[:100]]))
+
+
+def test_what_a_stuck_daemon_does_not_take_is_dropped_as_a_gap(waiting, rz, monkeypatch):
+    monkeypatch.setattr(po8e_collector, "HELD_S", 2000 / RATE_HZ)
+    source = waiting()
+    sent = signal(6000)
+    rz.send(sent[:100], 0)
+    begin(source)
+    read(source, 100)
+    rz.send(sent[100:], 100)
+    wait_until(lambda: source._collector.has_overflowed)
+    chunk = source.read(30)
+    assert chunk.number > 100
+    np.testing.assert_array_equal(chunk.samples, sent[chunk.number :][: len(chunk.samples)])
+
+
+@pytest.mark.parametrize("first_offset", [1, 3 * 2**30], ids=["soon", "after 36 hours"])
+def test_the_last_samples_come_before_a_restart_and_the_next_stream_is_read_whole(waiting, rz, first_offset):
+    source = waiting()
+    rz.send(signal(100), first_offset)
+    begin(source)
     rz.send(signal(70), 1)
+    assert len(read(source, 100)[0]) == 100
+    with pytest.raises(SourceLost, match="started again"):
+        source.read(30)
     begin(source)
-    indices, samples = read_all(source)
-    np.testing.assert_array_equal(indices, np.arange(70))
+    numbers, samples = read(source, 70)
+    np.testing.assert_array_equal(numbers, 1 + np.arange(70))
     np.testing.assert_array_equal(samples, signal(70))
 
 
@@ -167,10 +265,10 @@ def test_a_stream_that_changes_is_lost_and_not_misread(waiting, rz, changed, wor
     source = waiting()
     rz.send(signal(100), 1)
     begin(source)
-    read_all(source)
+    read(source, 100)
     rz.send(changed, 101)
     with pytest.raises(SourceLost, match=words):
-        source.read(1)
+        source.read(30)
 
 
 def test_a_stream_that_comes_back_on_another_scale_is_refused(waiting, rz):
@@ -187,13 +285,15 @@ def test_a_failed_read_is_a_loss(waiting, rz, monkeypatch):
     source = waiting()
     rz.send(signal(100), 1)
     begin(source)
+    read(source, 100)
     monkeypatch.setenv("PO8E_MOCK_FAULT", "no_read")
+    rz.send(signal(100), 101)
     with pytest.raises(SourceLost, match=r"could not be read.*error 1"):
-        source.read(1)
+        source.read(30)
 
 
 @pytest.mark.parametrize("fault", ["", "no_offsets"])
-def test_a_counter_channel_shows_losses_and_is_not_sorted(waiting, rz, monkeypatch, fault):
+def test_a_counter_channel_is_passed_on_and_not_sorted(waiting, rz, monkeypatch, fault):
     monkeypatch.setenv("PO8E_MOCK_FAULT", fault)
     source = waiting(counter_channel=2)
     sent = signal(300)
@@ -201,9 +301,10 @@ def test_a_counter_channel_shows_losses_and_is_not_sorted(waiting, rz, monkeypat
     rz.send(sent[:100], 1)
     rz.send(sent[150:], 151)
     assert begin(source).spike_channels == (0, 1)
-    indices, samples = read_all(source)
-    np.testing.assert_array_equal(indices, np.r_[0:100, 150:300])
-    np.testing.assert_array_equal(samples, sent[indices])
+    chunks = read_chunks(source, 250)
+    assert source.counter_channel == 2
+    assert chunks[0].number == (None if fault else 1)
+    np.testing.assert_array_equal(np.concatenate([chunk.samples for chunk in chunks]), sent[np.r_[0:100, 150:300]])
 
 
 @pytest.mark.parametrize(
@@ -223,19 +324,6 @@ def test_a_stream_that_would_be_misread_is_refused(waiting, rz, monkeypatch, sen
         begin(source)
 
 
-@pytest.mark.parametrize(("true_rate_hz", "n_warnings"), [(RATE_HZ, 0), (RATE_HZ / 2, 1), (RATE_HZ * 2, 1)])
-def test_a_wrong_rate_is_named(waiting, rz, monkeypatch, caplog, true_rate_hz, n_warnings):
-    source = waiting()
-    rz.send(signal(100), 1)
-    begin(source)
-    for first in range(100, 600_000, 20_000):
-        monkeypatch.setattr(clock, "now", lambda first=first: first / true_rate_hz)
-        read_all(source)
-        rz.send(signal(100), first + 20_000 - 99)
-    assert caplog.text.count("but --rate is") == n_warnings
-    assert caplog.text.count(f"about {true_rate_hz:.0f} samples a second") == n_warnings
-
-
 @pytest.mark.parametrize(
     ("name", "options", "fault", "kind", "words"),
     [
@@ -247,7 +335,9 @@ def test_a_wrong_rate_is_named(waiting, rz, monkeypatch, caplog, true_rate_hz, n
         ("po8e:", {"po8e_library": np.random.mtrand.__file__}, "", RtsortError, "no function cardCount"),
         ("po8e:", {}, "no_card", RtsortError, "no PO8e card.*driver"),
         ("po8e:1", {}, "", RtsortError, "no PO8e card 1.*finds 1"),
-        ("po8e:0:1", {}, "", SourceLost, "Port 1 of PO8e card 0 cannot be opened"),
+        ("po8e:", {}, "no_open", SourceLost, "Port 0 of PO8e card 0 cannot be opened.*other program"),
+        ("po8e:", {}, "null_handle", SourceLost, "Port 0 of PO8e card 0 cannot be opened"),
+        ("po8e:0:1", {}, "", SourceLost, "Port 1 of PO8e card 0 does not start collecting.*lack that port"),
         ("po8e:0", {}, "no_start", SourceLost, "does not start collecting.*error 1"),
     ],
 )
@@ -289,3 +379,43 @@ def test_the_card_is_released_also_if_no_stream_ever_came(library, rz):
     del source
     gc.collect()
     assert ctypes.CDLL(library).mockOpenCards() == 0
+
+
+CARELESS_PROGRAM = """
+import ctypes, resource, signal, sys, time
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+library = ctypes.CDLL(sys.argv[1])
+library.connectToCard.restype = ctypes.c_void_p
+card = ctypes.c_void_p(library.connectToCard(0, 0))
+library.startCollecting(card, True)
+stopped = ctypes.c_bool()
+def ready(): return library.samplesReady(card, ctypes.byref(stopped))
+print(flush=True)
+"""
+
+
+@pytest.mark.parametrize(
+    ("fault", "n_sent", "code", "status"),
+    [
+        ("no_open", 0, "", -signals.SIGSEGV),
+        ("", 0, "signal.setitimer(0, 0.1); library.waitForDataReady(card, 1)", -signals.SIGALRM),
+        ("", 0, "while not stopped: ready()\nn = ready()\nwhile ready() == n or not stopped: pass", 0),
+        ("", 60_000, "while ready() < 60_000: time.sleep(0.01)\nlibrary.flushBufferedData(card, 60_000, False)", 1),
+    ],
+    ids=["a bad handle faults", "a wait never ends", "samples follow a stop", "a long flush ends the process"],
+)
+def test_the_mock_punishes_a_careless_program_as_the_library_does(
+    library, rz, monkeypatch, fault, n_sent, code, status
+):
+    monkeypatch.setenv("PO8E_MOCK_FAULT", fault)
+    with subprocess.Popen([sys.executable, "-c", CARELESS_PROGRAM + code, library], stdout=subprocess.PIPE) as program:
+        try:
+            program.stdout.readline()
+            rz.send(signal(n_sent), 0)
+            while program.poll() is None:
+                if "waitForDataReady" not in code:
+                    rz.send(signal(10), 0)
+                time.sleep(0.03)
+        finally:
+            program.kill()
+    assert program.returncode == status
