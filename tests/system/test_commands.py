@@ -90,8 +90,12 @@ def test_lsl_to_every_kind_of_client(tetrode, tetrode_model):
 
 
 def test_ctrl_c_interrupts_a_subscription_that_gets_nothing():
+    # A shell's background job ignores SIGINT, and so does all that it starts. The program is given the handler that it
+    # has in a terminal, before rtsort is imported, so that anything rtsort does to that handler is tested too.
     code = (
-        "import rtsort, signal, sys, threading\n"
+        "import signal, sys, threading\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "import rtsort\n"
         "spikes = rtsort.subscribe(sys.argv[1])\n"
         "threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()\n"
         "try: next(spikes)\n"
