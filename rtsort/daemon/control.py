@@ -13,7 +13,7 @@ from rtsort.learning.edits import Edit
 from rtsort.sorting.pipeline import Pipeline
 from rtsort.system import clock
 from rtsort.wire import protocol
-from rtsort.wire.access import host_of, is_loopback
+from rtsort.wire.access import hang_up_on_other_protocols, host_of, is_loopback
 from rtsort.wire.publisher import bind
 
 ARGUMENTS: dict[str, dict[str, type]] = {
@@ -86,6 +86,8 @@ class ControlServer:
         self._socket.setsockopt(zmq.SNDHWM, QUEUED_REPLIES)
         if publisher.gate:
             publisher.gate.guard(self._socket)
+        else:
+            hang_up_on_other_protocols(self._socket)
         self.endpoint = bind(self._socket, endpoint, "--control")
         self._pending: _PendingEdit | None = None
 

@@ -103,6 +103,18 @@ class Gate:
         self._authenticator.stop()
 
 
+def hang_up_on_other_protocols(socket: zmq.Socket) -> None:
+    """Accept only peers that greet as ZeroMQ has done since its version 4, in the protocol ZMTP 3. Call before binding.
+
+    ZeroMQ takes any other bytes for its oldest protocol, which has no greeting. A web page can post to any local port,
+    and what it posts would be read as messages. The old protocols cannot authenticate, so ZeroMQ refuses them on a
+    socket that has an authentication domain. Without a `Gate`, naming a domain asks nothing more of a client.
+
+    A socket that a `Gate` guards refuses them already. It must have no domain, or its allowed keys would not be found.
+    """
+    socket.setsockopt(zmq.ZAP_DOMAIN, b"rtsort")
+
+
 def present_key(socket: zmq.Socket, key: Key) -> None:
     public, secret, server_public = _read_secret(Path(key), "public", "secret", "server")
     socket.curve_publickey = public
