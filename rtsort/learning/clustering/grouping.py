@@ -18,6 +18,9 @@ SMALLEST_CLUSTER = 6
 OUTLIER_NEIGHBOUR = 3
 OUTLIER_RATIO = 1.5
 """A point is an outlier if its third nearest neighbour is this many times the median squared distance away."""
+COPY_SHARE = 0.03
+"""Points that are closer than this share of the usual squared distance have the same noise, so they are one spike seen
+twice, as in a recording that is played in a loop. A copy would vouch for any cut that its original suggests."""
 
 N_AXES = 3
 """Principal axes along which cuts are tried."""
@@ -44,14 +47,23 @@ def _squared_distances(points: Float32Array) -> Float32Array:
     return energy[:, None] + energy - 2 * gram
 
 
+def _are_copies(distances: Float32Array, usual_distance: float) -> BoolArray:
+    """Which points repeat an earlier one. `distances` is (n_points, n_points), and both arguments are squared."""
+    first_twin = (distances <= COPY_SHARE * usual_distance).argmax(axis=1)
+    return first_twin < np.arange(len(distances))
+
+
 def inliers(points: Float32Array) -> IntArray:
-    """The indices of the points that have close neighbours. Overlapping spikes have none."""
-    n_points, n_dimensions = points.shape
-    kth = min(OUTLIER_NEIGHBOUR, n_points - 1)
+    """The indices of the points that have close neighbours, and are no copies. Overlapping spikes have none."""
+    n_dimensions = points.shape[1]
     distances = _squared_distances(points - points.mean(axis=0))
+    originals = np.flatnonzero(~_are_copies(distances, min(float(np.median(distances[0])), 2 * n_dimensions)))
+    if len(originals) < len(points):
+        distances = distances[np.ix_(originals, originals)]
+    kth = min(OUTLIER_NEIGHBOUR, len(originals) - 1)
     to_neighbour = np.partition(distances, kth, axis=1)[:, kth]
     by_noise = 2 * n_dimensions + 4 * np.sqrt(2 * n_dimensions)  # With few dimensions the median is far less.
-    return np.flatnonzero(to_neighbour <= max(OUTLIER_RATIO * np.median(to_neighbour), by_noise))
+    return originals[to_neighbour <= max(OUTLIER_RATIO * np.median(to_neighbour), by_noise)]
 
 
 def _best_cut(values: Float32Array) -> tuple[float, BoolArray]:
@@ -182,10 +194,11 @@ def dense_groups(points: Float32Array, least_energy: float) -> tuple[list[IntArr
     energy = squared_norms(points)
     by_noise = 2 * (n_dimensions + np.sqrt(2 * n_dimensions))
     by_shape = 2 * SHAPE_TOLERANCE * np.minimum(energy[:, None], energy)
-    adjacency = (_squared_distances(points) < by_noise + by_shape).astype(np.float32)
+    distances = _squared_distances(points)
+    adjacency = (distances < by_noise + by_shape).astype(np.float32)
 
     groups: list[IntArray] = []
-    is_free = np.ones(n_points, bool)
+    is_free = ~_are_copies(distances, 2 * n_dimensions)
     is_untried = np.ones(n_points, bool)
     while True:
         n_neighbours = np.where(is_untried & is_free, adjacency @ is_free.astype(np.float32), 0)

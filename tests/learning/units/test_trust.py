@@ -146,6 +146,13 @@ def test_noise_in_many_dimensions_is_seldom_cut_in_two():
     assert n_cut <= 4
 
 
+@pytest.mark.parametrize("start", [0, 57628, 187291])
+def test_a_recording_that_is_played_in_a_loop_gives_no_further_units(tetrode, tetrode_result, start):
+    sorter = rtsort.Sorter(tetrode.rate_hz, 4, model=tetrode_result.model)
+    sorter.process(np.tile(np.roll(tetrode.traces, -start, axis=0), (6, 1)))
+    assert not [event.message for event in sorter.take_events() if event.kind in ("unit_born", "unit_retired")]
+
+
 def test_a_template_that_began_too_small_does_not_disown_its_usual_spikes():
     rng = np.random.default_rng(0)
     regression = SizeRegression()
