@@ -32,14 +32,6 @@ WARNING_KINDS = (
     "counter_reset",
     "samples_repeated",
 )
-_TIMES_FROM = {"stamps": "by the sender's stamps", "arrival": "by arrival", "replay": "by the replay"}
-_GAPS_FROM = {
-    "counter": "The counter channel shows every gap",
-    "sample_numbers": "The sample numbers show every gap",
-    "exact_stamps": "The stamps are exact, and show every gap",
-    "lateness": "Gaps are estimated, and those under {:.1f} ms go unnoticed",
-    "nothing": "Nothing shows whether samples are lost",
-}
 LONGEST_LABEL = 100
 """Characters. Some programs send a page of JSON as a marker."""
 
@@ -148,13 +140,6 @@ def verdict_word(quality: Mapping[str, Any]) -> str:
     if quality.get("provisional") and quality["verdict"] != "artefact":
         return "provisional"
     return str(quality["verdict"])
-
-
-def timing_words(timing: Mapping[str, Any]) -> str:
-    """What viewers say of `timing` in the status message."""
-    times = _TIMES_FROM[timing["times_from"]]
-    gaps = _GAPS_FROM[timing["gaps_from"]].format(timing["smallest_gap_ms"])
-    return f"Timed {times} to within {timing['uncertainty_ms']:.2f} ms, at {timing['rate_hz']:.2f} Hz. {gaps}."
 
 
 def follow_merges(unit: Int32Array, events: Iterable[Mapping[str, Any]]) -> Int32Array:

@@ -11,6 +11,7 @@ from rtsort.core.model import Model, Noise
 from rtsort.core.probe import unknown_layout
 from rtsort.core.records import UNSORTED, Spikes
 from rtsort.core.settings import Settings
+from rtsort.engine import gap_edges
 from rtsort.engine.conditioning import band, chain
 from rtsort.engine.confidence import confidence, least_error
 from rtsort.engine.filters.bank import Bank, build_bank
@@ -101,6 +102,9 @@ class Engine:
         self._state: tuple[Any, ...] = ()
         """The kernel's arguments that depend on the form of Deconfusion."""
         self._found = new_found(0)
+        self._before_gap: list[gap_edges.EdgeSpike] = []
+        self._after_gap: Float32Array | None = None
+        """The samples since a gap, while they are too few to look for spikes in."""
         empty_model = Model(rate_hz, band_hz, unknown_layout(n_channels), _unmeasured_noise(n_channels))
         self.band_pass_only = compile_model(empty_model, settings)
         """With this model the engine only band-passes."""
@@ -148,6 +152,14 @@ class Engine:
         """Blank the next `n_samples`, and restart the band-pass after them."""
         chain.withhold(self._conditioner, n_samples)
 
+    def skip(self, n_samples: int) -> None:
+        """The next samples come after a gap of `n_samples`, which the engine's clock leaves out."""
+        self._before_gap += gap_edges.spikes_before_gap(self._stream, self.compiled.bank, self.timing)
+        # They go out with the next samples, whose offset from this clock includes the gap.
+        self._before_gap = [spike._replace(sample=spike.sample - n_samples) for spike in self._before_gap]
+        self._after_gap = self._no_raw
+        self.withhold(1)
+
     def process(self, raw: Float32Array, signal: Float32Array, blank: UInt8Array, at: int) -> tuple[Found | None, bool]:
         """Sort `raw`: C-ordered, (at most LONGEST_BLOCK, n_channels).
 
@@ -155,6 +167,8 @@ class Engine:
         too, of (n_channels, length) and (length,).
         Returns the spikes that became due, if any, and whether any sample was blanked.
         """
+        if self._after_gap is not None:
+            return self._process_after_gap(self._after_gap, raw, signal, blank, at)
         n_found, any_blank = self._advance(raw, signal, blank, at, len(raw))
         found = self._copy_found(n_found) if n_found else None
         return found, any_blank
@@ -185,6 +199,24 @@ class Engine:
             confidence(found.lead, compiled.least_errors[rows]),
         )
 
+    def _process_after_gap(
+        self, since_gap: Float32Array, raw: Float32Array, signal: Float32Array, blank: UInt8Array, at: int
+    ) -> tuple[Found, bool]:
+        """As `process`, and with the spikes that the gap has cut off."""
+        n_needed = gap_edges.BASELINE_MARGINS * gap_edges.margin_samples(self.timing) - len(since_gap)
+        first, rest = raw[:n_needed], raw[n_needed:]
+        n_found, any_blank = self._advance(first, signal, blank, at, len(first))
+        parts = [_as_unsorted(self._before_gap), self._copy_found(n_found)]
+        self._before_gap = []
+        self._after_gap = np.concatenate([since_gap, first])
+        if len(first) == n_needed:
+            cut_off = gap_edges.spikes_after_gap(self._after_gap, self._stream, self.compiled.bank, self.timing)
+            self._after_gap = None
+            n_found, any_later_blank = self._advance(rest, signal, blank, at + n_needed, len(rest))
+            parts += [_as_unsorted(cut_off), self._copy_found(n_found)]
+            any_blank |= any_later_blank
+        return join_found(parts), any_blank
+
     def _copy_found(self, n_found: int) -> Found:
         columns: list[Any] = [column[:n_found].copy() for column in self._found]
         return Found(*columns)
@@ -208,6 +240,15 @@ class Engine:
             outputs.filtered[new_rows] = old_outputs.filtered[old_rows]
             outputs.unmixed[new_rows] = old_outputs.unmixed[old_rows]
         return (outputs,)
+
+
+def _as_unsorted(spikes: list[gap_edges.EdgeSpike]) -> Found:
+    found = new_found(len(spikes))
+    for row, (sample, site, peak) in enumerate(spikes):
+        found.time[row] = found.sample[row] = sample
+        found.which[row] = -1 - site
+        found.size[row] = peak
+    return found
 
 
 def join_found(parts: list[Found]) -> Found:

@@ -19,6 +19,7 @@ from rtsort.engine.conditioning.blank_log import BlankLog
 from rtsort.engine.conditioning.chain import ARTEFACT
 from rtsort.engine.engine import Compiled, Engine, compile_model, join_found
 from rtsort.engine.filters.stream import Found
+from rtsort.engine.gap_edges import margin_samples
 from rtsort.learning.edits import Edit
 from rtsort.learning.noise.interference import with_size
 from rtsort.learning.noise.levels import calibrate, fault_events
@@ -145,12 +146,12 @@ class Pipeline:
         if n_samples:
             self.events += self._blanks.close(self.next_sample)
             span = f"{n_samples} samples, {1000 * n_samples / self.rate_hz:.1f} ms"
-            details |= {"n_samples": n_samples, "reason": reason}
+            details |= {"n_samples": n_samples, "reason": reason, "margin_samples": margin_samples(self._engine.timing)}
             self._tell("gap", f"Gap of {span} ({reason.replace('_', ' ')}).", details)
             self._note(Decision(self.next_sample, "gap", n_samples))
             self._offset += n_samples
             self._last_gap = self._now
-            self._engine.withhold(1)
+            self._engine.skip(n_samples)
 
     def blank(self, n_samples: int, **details: Any) -> None:
         self._engine.withhold(n_samples)

@@ -14,7 +14,7 @@ from rtsort.sources.base import Chunk, EndOfStream, Source, SourceLost, StreamIn
 from rtsort.sources.ring import RingBuffer
 from rtsort.sources.timing.counts import WRAP_AGREEMENT
 from rtsort.sources.timing.sample_times import Line, SampleTimes
-from rtsort.sources.timing.timeline import Piece, Timeline
+from rtsort.sources.timing.timeline import Piece, Timeline, timing_in_words
 from rtsort.system import clock
 
 SILENCE_S = 1.0
@@ -130,7 +130,7 @@ class Intake:
             timing = {"times_from": "replay", "gaps_from": "sample_numbers", "rate_hz": self.info.rate_hz}
             timing |= {"uncertainty_ms": 0.0, "smallest_gap_ms": None}
         delay_ms = 1000 * max(0.0, self._arrived - self.times.time_of(self.next_sample - 1))
-        return timing and timing | {"delay_ms": delay_ms}
+        return timing and timing | {"delay_ms": delay_ms, "message": timing_in_words(timing)}
 
     def take_gap_details(self, until_sample: int) -> dict[str, Any]:
         """What is known of the gaps that end by this sample."""

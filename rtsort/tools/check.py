@@ -12,7 +12,6 @@ from rtsort.core.arrays import Float32Array, Float64Array, RawArray
 from rtsort.core.errors import RtsortError
 from rtsort.core.model import Noise
 from rtsort.core.probe import CORE_UM, MAX_BUNDLE, Probe
-from rtsort.core.records import timing_words
 from rtsort.engine.conditioning.band import pass_band_hz
 from rtsort.engine.engine import LONGEST_BLOCK, Engine
 from rtsort.learning.noise import interference
@@ -26,7 +25,7 @@ from rtsort.sources.files.plausibility import implausibility
 from rtsort.sources.live.lsl_inlet import import_pylsl
 from rtsort.sources.opening import check_agrees, is_live, open_recording, open_source
 from rtsort.sources.recording import Recording
-from rtsort.sources.timing.timeline import Timeline
+from rtsort.sources.timing.timeline import Timeline, timing_in_words
 from rtsort.sources.trials.collector import TrialCollector
 from rtsort.sources.trials.plan import TrialPlan
 from rtsort.system import clock
@@ -103,7 +102,7 @@ def _listen(source: Source, info: StreamInfo) -> tuple[RawArray, list[Finding]]:
     advice = "" if shows_every_gap else "A channel that counts the samples, with --counter-channel, would show all."
     findings = [
         Finding("ok", "arrival", f"Samples arrive at {timing['rate_hz']:.0f} Hz."),
-        _finding("timing", timing_words(timing), advice),
+        _finding("timing", timing_in_words(timing), advice),
         *(Finding("warning", "timing", event.message) for event in timeline.events),
         Finding("ok", "chunks", f"{chunk_ms:.2f} ms each, of which a spike waits half on average."),
         Finding("warning" if n_missing else "ok", "gaps", f"{n_missing} samples were lost."),

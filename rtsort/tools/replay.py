@@ -112,7 +112,7 @@ class Replay:
             elif decision.kind == "blank":
                 self._engine.withhold(decision.n_samples)
             else:
-                self._engine.withhold(1)
+                self._engine.skip(decision.n_samples)
                 self.next_sample += decision.n_samples
             self._n_decisions += 1
             self._next_decision = next(self._decisions, None)

@@ -37,6 +37,16 @@ def test_samples_lost_upstream_are_announced_exactly(tetrode, daemon, goes_on, c
     assert [event["kind"] for event in tap.seen["event"]].count("gap") == 1
 
 
+def test_skipping_spares_samples_that_were_late_in_coming(tetrode, daemon, goes_on, tmp_path):
+    (config := tmp_path / "config.toml").write_text("[daemon]\nmax_lag_ms = 500\n")
+    with Rig(tetrode.traces, delay_s=0.6) as rig:
+        tap = daemon(f"lsl:{rig.name}", "--when-behind", "skip", "--config", config).tap
+        status = tap.wait("status", lambda status: status["sample"] > 60000)
+        goes_on(tap, rig)
+    assert status["counters"]["dropped_samples"] == 0 and status["timing"]["delay_ms"] >= 600
+    assert status["timing"]["gaps_from"] == "exact_stamps" and status["timing"]["rate_hz"] == pytest.approx(30000)
+
+
 def test_markers_blank_stimulation_and_spikes_go_out_over_lsl(tetrode, daemon):
     markers = pylsl.StreamOutlet(pylsl.StreamInfo("stim", "Markers", 1, 0, "string", "stim"))
     with Rig(tetrode.traces) as rig:
@@ -156,7 +166,7 @@ def test_check_lists_streams_and_measures_one(tetrode):
     lines = {line[8:24].strip(): line for line in report.splitlines()}
     assert "1 (flat)" in lines["bad channels"] and "range is unused" in lines["range headroom"]
     assert 6 < float(lines["noise"][24:].split()[0]) < 10 and "times real time" in lines["CPU headroom"]
-    assert float(lines["arrival"].split()[5]) == pytest.approx(30000, rel=0.1)
+    assert float(lines["arrival"].split()[5]) == pytest.approx(30000, rel=0.1) and "stamps are exact" in lines["timing"]
 
 
 def test_check_notices_the_wrong_wiring(poly2, tmp_path):

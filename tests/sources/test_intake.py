@@ -108,3 +108,31 @@ def test_a_sender_much_faster_than_real_time_does_not_overflow_the_buffer():
             while intake.info and intake.ring.backlog:
                 intake.ring.read(RATE)
     assert (intake.ring.n_written, intake.ring.n_dropped) == (10 * RATE, 0)
+
+
+def numbered(first, count):
+    """An electrode, and a counter."""
+    indices = np.arange(first, first + count)
+    return np.column_stack([indices * 7919 % 101, indices]).astype(np.int32).tobytes()
+
+
+@pytest.mark.parametrize("n_missing", [-600, 0, 600])
+def test_a_counter_makes_the_gap_across_a_reconnection_exact(n_missing):
+    def serve(server):
+        for first in (0, 3000 + n_missing):
+            with server.accept()[0] as connection:
+                connection.sendall(numbered(first, 3000))
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        options = Input(rate=RATE, channels=2, dtype="int32", counter_channel=1)
+        events = []
+        intake = Intake(open_frames(f"tcp:{server.getsockname()[1]}", options), 5.0, 0, events.append, lambda _: None)
+        passed = []
+        intake.on_samples.append(lambda first, samples: passed.append(samples[:, 1] - first - np.arange(len(samples))))
+        (sender := threading.Thread(target=serve, args=(server,))).start()
+        with contextlib.closing(intake):
+            fill_until(intake, lambda: [event.kind for event in events].count("source_lost") == 2)
+        sender.join()
+    assert not np.concatenate(passed).any() and intake.next_sample == 6000 + n_missing
+    assert ("samples_repeated" in [event.kind for event in events]) == (n_missing < 0)
+    assert "estimated" not in intake.take_gap_details(intake.next_sample)

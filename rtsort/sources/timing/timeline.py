@@ -22,6 +22,14 @@ HOLD_S = 0.8 * STEP_S
 held until their stamps span this long, which those of a backlog do not."""
 NEWS_INTERVAL_S = 5.0
 """Steps of the clock are announced this often at most. Those in between are added up."""
+_TIMES_FROM = {"stamps": "by the sender's stamps", "arrival": "by arrival", "replay": "by the replay"}
+_GAPS_FROM = {
+    "counter": "The counter channel shows every gap",
+    "sample_numbers": "The sample numbers show every gap",
+    "exact_stamps": "The stamps are exact, and show every gap",
+    "lateness": "Gaps are estimated, and those under {:.1f} ms go unnoticed",
+    "nothing": "Nothing shows whether samples are lost",
+}
 
 
 class Piece(NamedTuple):
@@ -33,6 +41,13 @@ class Piece(NamedTuple):
     """Gives their times, on the daemon's clock."""
     gap_began: int | None = None
     """If a gap before them was only noticed late: the sample after which it was."""
+
+
+def timing_in_words(timing: dict[str, Any]) -> str:
+    """For people, from what `Timeline.describe` gives."""
+    times = _TIMES_FROM[timing["times_from"]]
+    gaps = _GAPS_FROM[timing["gaps_from"]].format(timing["smallest_gap_ms"])
+    return f"Timed {times} to within {timing['uncertainty_ms']:.2f} ms, at {timing['rate_hz']:.2f} Hz. {gaps}."
 
 
 class Timeline:

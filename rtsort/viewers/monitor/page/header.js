@@ -21,11 +21,12 @@ export function showHeader(view) {
   byId("state").textContent = view.words + extra;
   document.title = `${view.words} · rtsort`;
   document.body.classList.toggle("stale", !live);
-  byId("source").textContent = status.source ?? "";
+  byId("source").textContent = [status.source, live && status.timing && `${status.timing.rate_hz.toFixed(1)} Hz by ${status.timing.times_from}`].filter(Boolean).join(" · ");
   byId("progress").value = state === "learning" ? status.progress : 0;
   const figures = {
     "n-units": live && String(status.unit_ids.length),
     latency: latency && `${latency.total.p50.toFixed(2)} / ${latency.total.p99.toFixed(1)} ms`,
+    timing: live && status.timing && `${status.timing.uncertainty_ms.toFixed(2)} ms`,
     load: live && percent(status.load),
     unsorted: live && percent(status.unsorted_rate_hz / (sortedHz + status.unsorted_rate_hz || 1)),
     gaps: live && String(status.counters.gaps),
@@ -33,6 +34,8 @@ export function showHeader(view) {
   };
   for (const [id, text] of Object.entries(figures)) byId(id).textContent = text || "–";
   byId("latency-tile").title = latency ? ["look_ahead", "waiting", "compute"].map((part) => `${part.replace("_", "-")} ${latency[part].p50.toFixed(2)} ms`).join(", ") : "";
+  byId("timing-tile").title = (live && status.timing?.message) || "";
+  byId("timing").classList.toggle("alarm", Boolean(live && status.timing?.uncertainty_ms > 1));
   byId("gaps").classList.toggle("alarm", Boolean(live && status.counters.gaps));
   byId("load").classList.toggle("alarm", Boolean(live && status.load > 0.8));
   byId("load").classList.toggle("strained", Boolean(live && status.overloaded));
