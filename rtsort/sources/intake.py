@@ -23,6 +23,9 @@ GIVE_UP_S = 5.0
 """The connection is kept this long, in case the sender only stalled and still has the samples."""
 RETRY_S = 0.3
 """The pause after an attempt to connect has failed."""
+FULL_SHARE = 0.9
+FULL_S = 1.0
+"""The source is left unread while the ring is this full, for this long at most."""
 PROMPT_S = 0.003
 """Samples that are younger than this when they are read have not been waiting for the daemon."""
 COUNT_AGREEMENT_S = 0.25
@@ -54,6 +57,7 @@ class Intake:
         self._idle_at = clock.now()
         """When the daemon last had no samples waiting for it, in the ring or in the source."""
         self._is_prompt = True
+        self._full_since: float | None = None
         self._silent_s = 0.0
         """For how long the daemon has listened in vain. Its own pauses do not count."""
         self._line: Line | None = None
@@ -87,7 +91,9 @@ class Intake:
         if not self._is_open:
             self._reconnect(timeout_s)
             return
-        if self._source.can_wait and self.ring.backlog > self.ring.capacity // 2:
+        if self.ring.backlog <= self.ring.capacity // 2:
+            self._full_since = None
+        elif self._source.can_wait or not self._has_room():
             return
         try:
             chunk = self._read(timeout_s)
@@ -144,6 +150,20 @@ class Intake:
         """A source that is being connected is left to the thread that does it."""
         if self.info and self._attempt is None:
             self._source.close()
+
+    def _has_room(self) -> bool:
+        """After a pause the source may hold more than the ring does. That can wait while the ring is sorted.
+
+        If the ring stays full, the daemon is too slow, and the source would lose samples without a word. Half of the
+        ring is then given up at once, so that there is one gap and not hundreds.
+        """
+        if self.ring.backlog < FULL_SHARE * self.ring.capacity:
+            return True
+        self._full_since = self._full_since or clock.now()
+        if clock.now() - self._full_since < FULL_S:
+            return False
+        self.ring.drop(self.ring.capacity // 2)
+        return True
 
     def _read(self, timeout_s: float) -> Chunk | None:
         """Read the source, and note whether the daemon had to wait for it."""

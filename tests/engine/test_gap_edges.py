@@ -43,7 +43,7 @@ def test_spikes_beside_a_gap_go_out_once_and_those_in_it_never(scene):
 
 
 def test_a_field_potential_makes_no_spike_at_a_gap(scene):
-    truth, model = scene
+    _, model = scene
     noise = Canvas(bundle(4), 6, seed=1).truth()
     seconds = np.arange(len(noise.traces))[:, None] / noise.rate_hz
     noise.traces += 200 * np.sin(2 * np.pi * 8 * seconds) + 10 * np.sin(2 * np.pi * 50 * seconds)

@@ -21,8 +21,9 @@ from rtsort.sources.timing.sample_times import Line
 STEP_S = 0.1
 KEPT_POINTS = 300
 """Half a minute, over which a crystal keeps its rate."""
+USUAL_DRIFT = 50e-6
 MOST_DRIFT = 300e-6
-"""A crystal is off its declared rate by no more than this share."""
+"""The share by which a crystal is off its declared rate: usually, and at most."""
 COASTING_DRIFT = 50e-6
 """While no point is on the line, it may drift away from the clock by this share of the time."""
 
@@ -173,7 +174,10 @@ class ClockModel:
         x = self._x[points]
         y = self._y[points]
         if len(points) > QUICK_POINTS:
-            self._slope = slope_under(x, y)
+            # A slope from few or jittery points is mostly noise, and counts only as far as it is surer than a crystal.
+            slope_error = JITTERS * self.jitter_s / (len(points) ** 0.5 * (x[-1] - x[0]))
+            weight = 1 / (1 + (slope_error / USUAL_DRIFT) ** 2)
+            self._slope = self._believed_slope + float(weight) * (slope_under(x, y) - self._believed_slope)
         self._slope = min(max(self._slope, self._believed_slope - MOST_DRIFT), self._believed_slope + MOST_DRIFT)
         self._offset_s = float((y - self._slope * x).min())
         self._fitted_until = float(x[-1])

@@ -198,11 +198,10 @@ class Timeline:
         while len(stamps):
             at = self.next_sample - self._step_start
             count = min(len(stamps), self._step_samples - at)
-            starts = stamps[:count] - self._elapsed_s[at : at + count]
-            place = int(starts.argmin())
-            began = float(starts[place]) - self._step_start / self._rate_hz
-            if self._earliest is None or began < self._earliest[0]:
-                self._earliest = (began, self.next_sample + place, float(stamps[place]))
+            epochs = stamps[:count] - self._elapsed_s[at : at + count] - self._step_start / self._rate_hz
+            place = int(epochs.argmin())
+            if self._earliest is None or epochs[place] < self._earliest[0]:
+                self._earliest = (float(epochs[place]), self.next_sample + place, float(stamps[place]))
             if self._line is None:
                 self._held.append((self.next_sample, samples[:count].copy()))
             else:
