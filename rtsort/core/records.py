@@ -31,6 +31,7 @@ WARNING_KINDS = (
     "counter_lost",
     "counter_reset",
     "samples_repeated",
+    "sites_untrusted",
 )
 LONGEST_LABEL = 100
 """Characters. Some programs send a page of JSON as a marker."""

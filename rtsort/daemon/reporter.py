@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rtsort.core.records import Event, Spikes
+from rtsort.core.trust import TrustLog
 from rtsort.daemon.lsl_outlet import SpikeOutlet
 from rtsort.daemon.messages import Rendered
 from rtsort.daemon.meters import Meters
@@ -53,6 +54,7 @@ class Reporter:
         self.rendered: Rendered | None = None
         self._muted: list[int] = []
         self._interference: dict[str, str] = {}
+        self._trust = TrustLog(most_ended=0)
         self._log_due: dict[str, float] = {}
         self._history_due = 0.0
         self._has_disk_problem = False
@@ -115,6 +117,7 @@ class Reporter:
         plain = event.plain() | {"time": time}
         self.publisher.send("event", plain)
         count_event(self.meters.counters, event)
+        self._trust.take_event(plain)
         if event.kind == "interference":
             self._interference[event.details["cause"]] = event.message
         if event.kind == "overload":
@@ -148,6 +151,7 @@ class Reporter:
         now = clock.now()
         self.status = self.meters.report([summary["id"] for summary in self.summaries]) | fields
         n_not_stored = recorder.n_not_stored[SPIKE_JOURNAL] if recorder else 0
+        self.meters.counters["untrusted_samples"] = self._trust.n_samples(self.next_sample)
         self.status |= {
             "time": now,
             "sample": self.next_sample,
@@ -155,6 +159,7 @@ class Reporter:
             "counters": {**self.meters.counters, **counters, "spikes_not_stored": n_not_stored},
             "shift_um": self.rendered.shift_um if self.rendered else None,
             "interference": list(self._interference.values()),
+            "untrusted": [spell.plain() for spell in self._trust.open],
             "overloaded": now < self._overloaded_until,
             "spikes_unwritten": recorder.n_spikes_waiting if recorder else 0,
         }

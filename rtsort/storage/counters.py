@@ -9,7 +9,7 @@ SPANS = ("gap", "artefact", "overload")
 
 
 def new_counters() -> Counter[str]:
-    names = ["samples", "spikes", "unsorted", "markers"]
+    names = ["samples", "spikes", "unsorted", "markers", "untrusted_samples"]
     for kind in SPANS:
         names += [f"{kind}s", f"{kind}_samples"]
     return Counter(dict.fromkeys(names, 0))
