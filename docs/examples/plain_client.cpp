@@ -83,10 +83,11 @@ private:
     void on_event(const Fields &event) {
         auto kind = event.at("kind").as<std::string>();
         bool is_about_stream = kind == "gap" || kind == "source_lost" || kind == "source_back";
+        bool is_about_sites = kind == "sites_untrusted" || kind == "sites_trusted";
         bool is_about_unit = event.count("unit") && units_.count(event.at("unit").as<int>());
         if (kind == "unit_merged") {
             follow_merge(event.at("unit").as<int>(), event.at("into").as<int>());
-        } else if (is_about_stream || is_about_unit) {
+        } else if (is_about_stream || is_about_sites || is_about_unit) {
             std::cout << "event " << kind << " at sample " << event.at("sample").as<std::int64_t>() << std::endl;
         }
     }

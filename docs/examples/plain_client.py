@@ -13,7 +13,7 @@ import zmq
 PROTOCOL_VERSION = 1
 QUEUED_MESSAGES = 20000  # As many as the daemon queues. Beyond that a slow client loses messages.
 POLL_MS = 200  # On Windows, Ctrl-C cannot interrupt a wait.
-NEWS_OF_THE_STREAM = ("gap", "source_lost", "source_back")
+NEWS_OF_THE_STREAM = ("gap", "source_lost", "source_back", "sites_untrusted", "sites_trusted")
 
 
 def say(line):

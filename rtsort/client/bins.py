@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from rtsort.client.feed import Feed, Message
 from rtsort.core.errors import RtsortError
+from rtsort.core.records import UNSORTED
+from rtsort.core.trust import TrustLog
 from rtsort.system import clock
 from rtsort.wire import protocol
 from rtsort.wire.access import Key
@@ -28,7 +30,8 @@ class Bin(NamedTuple):
     n_late: int
     """Of those counted, how many belonged to an earlier bin that had already been given out."""
     complete: bool
-    """False if spikes may be missing: after lost messages, a gap or an artefact, or while the daemon is not sorting."""
+    """False if spikes may be missing or wrong: after lost messages, a gap or an artefact, while the daemon is not
+    sorting, or while a unit that is counted lies on sites that cannot be trusted."""
 
 
 class _BinCounter:
@@ -42,6 +45,9 @@ class _BinCounter:
         self._n_late = 0
         self._is_spoilt = True
         self._trusted_until = -math.inf
+        self._trust = TrustLog(most_ended=0)
+        self._affected_until = -math.inf
+        """Infinite while a unit that is counted is in a spell, and then the time at which that was said to be over."""
 
     def _daemon_time(self) -> float | None:
         """The status that took least time to arrive gives the clocks' offset."""
@@ -73,12 +79,27 @@ class _BinCounter:
                     if index < self.index:
                         self._n_late += 1
                     self._counts[max(index, self.index)][self._columns[unit]] += 1
+        if message.topic != "spikes":
+            self._follow_trust(message)
+
+    def _follow_trust(self, message: Message) -> None:
+        if message.topic == "status":
+            self._trust.take_status(message.body)
+        else:
+            self._trust.take_event(message.body)
+        # Unsorted spikes come from every site, so any spell affects them.
+        affected = self._trust.units | {UNSORTED} if self._trust.open else set()
+        if not affected.isdisjoint(self._columns):
+            self._affected_until = math.inf
+        elif self._affected_until == math.inf:
+            self._affected_until = message.body["time"]
+            self._is_spoilt = True
 
     def close_bin(self, n_units: int) -> Bin:
         assert self.index is not None
         counts = self._counts.pop(self.index, Counter())
         start = self.index * self.bin_s
-        complete = not self._is_spoilt and start < self._trusted_until
+        complete = not self._is_spoilt and self._affected_until <= start < self._trusted_until
         closed = Bin(start, [counts[column] for column in range(n_units)], self._n_late, complete)
         self.index += 1
         self._n_late = 0

@@ -130,6 +130,8 @@ def test_both_clients_print_what_the_daemon_published(tetrode, tetrode_result, t
         another_run = [
             (b"spikes", {"seq": 0, **spikes}),
             (b"event", {"seq": 2, "kind": "unit_merged", "sample": 0, "unit": into, "into": other}),
+            (b"event", {"seq": 3, "kind": "sites_untrusted", "sample": 7, "channels": [1], "units": [into]}),
+            (b"event", {"seq": 4, "kind": "sites_trusted", "sample": 9, "channels": [1]}),
             (b"spikes", {"seq": 4, "field_of_the_future": None, **spikes}),
             (b"spikes", {"seq": 5, "v": 2, **spikes}),
         ]
@@ -141,6 +143,8 @@ def test_both_clients_print_what_the_daemon_published(tetrode, tetrode_result, t
                 f"spike {2**40} 1.500000 {into} 0.750",
                 "lost 2 messages of event",
                 f"merged {into} into {other}",
+                "event sites_untrusted at sample 7",
+                "event sites_trusted at sample 9",
                 "lost 3 messages of spikes",
                 f"spike {2**40} 1.500000 {into} 0.750",
                 f"spike {2**40 + 2} 3.500000 {other} 1.000",
