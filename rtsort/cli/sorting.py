@@ -152,6 +152,19 @@ def _print_units(outcome: "Outcome") -> None:
         _print_markers(outcome)
     if counters["overloads"]:
         click.echo(f"The bound on work was reached in {counters['overloads']} of those seconds: see `rtsort report`.")
+    if outcome.spells:
+        _print_spells(outcome)
+
+
+def _print_spells(outcome: "Outcome") -> None:
+    from rtsort.core.trust import named, spells_in_words
+
+    untrusted_s = outcome.counters["untrusted_samples"] / outcome.counters["samples"] * outcome.seconds
+    click.echo(f"Sites could not be trusted for {untrusted_s:.1f} s: {spells_in_words(outcome.spells)}.")
+    never_back = [channel for spell in outcome.spells if spell.ended_at is None for channel in spell.channels]
+    if never_back:
+        click.echo(f"Still untrusted at the end: {named('channel', never_back)}.")
+    click.echo("`rtsort report` lists those times.")
 
 
 def _print_markers(outcome: "Outcome") -> None:

@@ -1,6 +1,6 @@
 """Cuts spike trains into trials. Times are in samples unless their name says otherwise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def usual_window_ms(onsets: Int64Array, rate_hz: float) -> int:
 
 
 class Spans:
-    """Stretches in which no spike could be seen: gaps and blanks."""
+    """Stretches of the stream, such as the gaps and blanks in which no spike could be seen."""
 
     def __init__(self, spans: list[tuple[int, int]]) -> None:
         """Each span is its first sample and its length."""
@@ -35,6 +35,11 @@ class Spans:
     def contain(self, samples: Int64Array) -> BoolArray:
         latest = np.searchsorted(self._starts, samples, "right") - 1
         return samples < self._ends[latest]
+
+    def overlap(self, starts: Int64Array, ends: Int64Array) -> BoolArray:
+        """Whether any span reaches in between each start and its end."""
+        latest = np.searchsorted(self._starts, ends) - 1
+        return starts < self._ends[latest]
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,14 @@ class Trials:
     @property
     def reach(self) -> int:
         return round(self.window_ms * self.rate_hz / 1000)
+
+    def outside(self, spells: list[tuple[int, int]]) -> "Trials":
+        """The trials that touch none of a unit's spells of untrusted sites, each a first sample and a length.
+
+        A blank only hides spikes, and the test allows for that. In a spell they can also be false, so the trial goes.
+        """
+        is_touched = Spans(spells).overlap(self.onsets - self.reach, self.onsets + self.reach)
+        return replace(self, onsets=self.onsets[~is_touched])
 
 
 def make_trials(

@@ -177,10 +177,24 @@ def _session_start(run: FinishedRun, given: str | None) -> datetime.datetime:
     return start if start.tzinfo else start.astimezone()
 
 
+def _invalid_times(run: FinishedRun) -> list[tuple[int, int, list[str]]]:
+    """The first sample, length and tags of each gap, artefact and spell of untrusted sites, in time order."""
+    unseen = [event for event in run.events if event["kind"] in ("gap", "artefact")]
+    intervals = [(event["sample"], event["n_samples"], [event["kind"]]) for event in unseen]
+    for spell in run.trust.spells:
+        tags = ["untrusted", f"cause:{spell.cause}"]
+        tags += [f"channel:{channel}" for channel in spell.channels]
+        tags += [f"unit:{unit}" for unit in spell.units]
+        n_samples = spell.n_samples(run.untrusted_until)
+        if n_samples:
+            intervals.append((spell.began_at, n_samples, tags))
+    return sorted(intervals)
+
+
 def export_nwb(
     run: FinishedRun, path: Path, subject: dict[str, str] | None = None, session_start: str | None = None
 ) -> None:
-    """Units, markers as trials, and gaps and artefacts as invalid times. `subject` holds fields of NWB's Subject."""
+    """Units, markers as trials, and invalid times. `subject` holds fields of NWB's Subject."""
     if subject and "age" in subject and not _AGE.fullmatch(subject["age"]):
         raise RtsortError(f"--age is {subject['age']!r}, but NWB wants a duration. Write P90D for 90 days, or P12W.")
     try:
@@ -216,10 +230,9 @@ def export_nwb(
     for marker in run.markers:
         start_s = marker.sample / rate_hz
         file.add_trial(start_s, start_s + 1 / rate_hz, label=marker.label, origin=marker.origin)
-    for event in run.events:
-        if event["kind"] in ("gap", "artefact"):
-            start_s = event["sample"] / rate_hz
-            file.add_invalid_time_interval(start_s, start_s + event["n_samples"] / rate_hz, tags=[event["kind"]])
+    for first_sample, n_samples, tags in _invalid_times(run):
+        start_s = first_sample / rate_hz
+        file.add_invalid_time_interval(start_s, start_s + n_samples / rate_hz, tags=tags)
     path.parent.mkdir(parents=True, exist_ok=True)
     with pynwb.NWBHDF5IO(str(path), "w") as writer:
         writer.write(file)

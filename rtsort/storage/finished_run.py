@@ -9,6 +9,7 @@ import numpy as np
 from rtsort.core.arrays import Float32Array, FloatArray, Int32Array, Int64Array
 from rtsort.core.model import Model
 from rtsort.core.records import markers_among
+from rtsort.core.trust import Spell, trust_among
 from rtsort.storage import model_file, run_folder
 from rtsort.storage.run_folder import ARRAYS, EVENTS
 
@@ -52,6 +53,10 @@ class FinishedRun:
         self.first_sample: int = self.description.get("first_sample", 0)
         self.end_sample: int = self.description.get("end_sample") or int(self.sample.max(initial=self.first_sample)) + 1
         self.length_s = max(float(self.seconds(self.end_sample)), 1e-3)
+        self.trust = trust_among(self.events)
+        told_at = [event["sample"] for event in self.events if event["kind"] == "sites_untrusted"]
+        self.untrusted_until: int = max([self.end_sample, *told_at])
+        """Where a spell ends that was left open. A run that crashed in silence went on beyond its last spike."""
         self.units = [self._record(int(label)) for label in np.unique(self.unit[self.unit >= 0])]
 
     def seconds(self, sample: Any) -> Any:
@@ -62,6 +67,10 @@ class FinishedRun:
         """Start and length of each event of this kind: a gap, an artefact or an overload."""
         events = [event for event in self.events if event["kind"] == kind]
         return [(self.seconds(event["sample"]), event["n_samples"] / self.rate_hz) for event in events]
+
+    def spell_span_s(self, spell: Spell) -> tuple[float, float]:
+        """Its start and length."""
+        return self.seconds(spell.began_at), spell.n_samples(self.untrusted_until) / self.rate_hz
 
     def _record(self, label: int) -> UnitRecord:
         """From the last model, or else from what the events say of the unit."""

@@ -14,6 +14,7 @@ from rtsort.core.arrays import RawArray
 from rtsort.core.errors import RtsortError
 from rtsort.core.model import Model, Unit
 from rtsort.core.records import UNSORTED, Event, Spikes, TrialMarker, follow_merges
+from rtsort.core.trust import Spell, TrustLog
 from rtsort.engine.conditioning.band import response
 from rtsort.responses.waveforms import Cutter, MeanWaveforms
 from rtsort.sorting.offline import sort_blocks
@@ -49,6 +50,8 @@ class Outcome:
     gain: float | None
     is_complete: bool
     markers: list[TrialMarker]
+    spells: list[Spell]
+    """In which sites could not be trusted."""
 
     @property
     def peaks(self) -> dict[int, float]:
@@ -127,6 +130,7 @@ class _Writer:
         self._rate_hz = rate_hz
         self._gain = gain
         self.counters = new_counters()
+        self.trust = TrustLog()
         self._counts_by_live_label = Counter[int]()
         self._merges: list[dict[str, Any]] = []
         self._history_due_s = 0.0
@@ -146,6 +150,7 @@ class _Writer:
             time_s = event.sample / self._rate_hz
             self._recorder.append(EVENTS, json_line(event.plain() | {"time": time_s}))
             count_event(self.counters, event)
+            self.trust.take_event(event.plain())
             if event.kind == "unit_merged":
                 self._merges.append(event.plain())
             if event.is_trouble and event.kind not in ("gap", "overload"):
@@ -215,7 +220,9 @@ def sort_recording(
         if pipeline.model:
             recorder.keep_model(model_bytes(pipeline.model), urgent=True)
         is_complete = counters["samples"] == recording.n_samples
+        counters["untrusted_samples"] = writer.trust.n_samples(pipeline.next_sample)
         recorder.evoked_waveforms = trials.mean_waveforms.plain()
         recorder.finish(end_sample=pipeline.next_sample, counters=dict(counters), whole_recording=is_complete)
     seconds = counters["samples"] / info.rate_hz
-    return Outcome(pipeline.model, writer.counts_by_final_label(), counters, seconds, gain, is_complete, trials.markers)
+    counts = writer.counts_by_final_label()
+    return Outcome(pipeline.model, counts, counters, seconds, gain, is_complete, trials.markers, writer.trust.spells)

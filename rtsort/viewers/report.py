@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rtsort.core.records import UNSORTED, verdict_word
+from rtsort.core.trust import as_ranges, named, spells_in_words
 from rtsort.responses.measures import Response
 from rtsort.storage.finished_run import FinishedRun, UnitRecord
 from rtsort.viewers.colours import unit_colour
@@ -18,6 +19,7 @@ from rtsort.viewers.report_responses import LabelResponses, evoked_figure, find_
 MOST_EVENTS = 300
 LONGEST_INTERFERENCE_TEXT = 600
 _UNLISTED_KINDS = ("artefact", "caught_up", "overload", "marker")
+_ENDINGS = {"returned": "the signal returned", "adopted": "the model adopted the change", None: "open at the end"}
 MOST_RASTERS = 400
 """Each takes about 30 ms to draw. Beyond this many, only the units that respond are drawn."""
 _QUALITY_COLUMNS = (
@@ -32,6 +34,8 @@ body { font: 14px/1.45 system-ui, sans-serif; color: #1c232c; max-width: 1120px;
 h2 { margin-top: 32px; border-bottom: 1px solid #d8dde3; } h3 { margin: 18px 0 0; } img { max-width: 100%; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; } a { color: inherit; }
 th, td { padding: 2px 14px 2px 0; text-align: left; overflow-wrap: anywhere; } th { color: #5b6673; font-weight: 500; }
+.alarm { color: #b3261e; font-weight: 600; } td b { white-space: nowrap; }
+#spells td:not(:last-child), #spells th { overflow-wrap: normal; } #spells td { vertical-align: top; }
 .dot { display: inline-block; width: 10px; height: 10px; border-radius: 50%; margin-right: 6px; }
 """
 
@@ -95,6 +99,33 @@ def _lengths_s(run: FinishedRun, kind: str) -> list[float]:
     return [length_s for _, length_s in run.spans_s(kind)]
 
 
+def _untrusted_in_words(run: FinishedRun) -> str:
+    spells = run.trust.spells
+    if not spells:
+        was_checked = "untrusted_samples" in run.description.get("counters", {})
+        return "none" if was_checked else "none recorded"
+    untrusted_s = run.trust.n_samples(run.untrusted_until) / run.rate_hz
+    text = html.escape(f"{untrusted_s:.1f} s in all: {spells_in_words(spells)}")
+    return _Markup(f'<a class="alarm" href="#spells">{text}</a>')
+
+
+def _spells(run: FinishedRun) -> str:
+    spells = run.trust.spells
+    if not spells:
+        return ""
+    rows = []
+    for spell in spells[:MOST_EVENTS]:
+        start_s, length_s = run.spell_span_s(spell)
+        times = (f"{start_s:.2f}", f"{start_s + length_s:.2f}")
+        ending = _ENDINGS.get(spell.reason, spell.reason)
+        units = as_ranges(spell.units) or "none"
+        rows.append((*times, as_ranges(spell.channels), units, spell.cause, ending, spell.message))
+    table = _table(("From (s)", "To (s)", "Channels", "Units", "Likely cause", "Ending", "Message"), rows)
+    rest = f"<p>{len(spells) - MOST_EVENTS} more are in events.jsonl.</p>" if len(spells) > MOST_EVENTS else ""
+    meaning = "<p>In these spells, the spikes of the units named may be missing, false or mislabelled.</p>"
+    return f'<div id="spells">{meaning}{table}{rest}</div>'
+
+
 def _summary(run: FinishedRun) -> str:
     about = run.description
     gaps_s = _lengths_s(run, "gap")
@@ -112,6 +143,7 @@ def _summary(run: FinishedRun) -> str:
         "Units": f"{len(run.units)}, of which {n_good} good",
         "Gaps": f"{len(gaps_s)}, in all {sum(gaps_s):.3f} s",
         "Artefacts": f"{len(artefacts_s)}, in all {sum(artefacts_s):.3f} s blanked",
+        "Untrusted sites": _untrusted_in_words(run),
         "Fell behind": f"{n_times_behind} times",
         "Bound on work": f"reached for {sum(overloads_s):.3f} s in all",
         "Interference": interference[:LONGEST_INTERFERENCE_TEXT] or "none",
@@ -177,6 +209,9 @@ def _label_section(run: FinishedRun, result: LabelResponses, draws_all: bool) ->
         f"<p>{len(responders)} of {len(result.responses)} units respond within {result.trials.window_ms} ms. "
         f"Markers: {result.n_markers}. Whole trials that do not overlap: {len(result.trials.onsets)}.</p>",
     ]
+    if result.untrusted_units:
+        units = named("unit", result.untrusted_units)
+        parts.append(f"<p>For {units}, the trials that touch a spell of untrusted sites are left out.</p>")
     if responders:
         parts.append(_responders_table(run, result, responders))
         parts.append(_image(rasters_figure(result, responders), "Trials and PSTH of each unit that responds"))
@@ -203,6 +238,7 @@ def report_html(run: FinishedRun, window_ms: int | None = None) -> str:
     title = html.escape(f"rtsort run {run.description['run']}")
     sections = {
         "Units": _unit_table(run) if run.units else "<p>No units were found.</p>",
+        "Untrusted sites": _spells(run),
         "Responses": _responses(run, window_ms),
         "Drift, rates, gaps and latency": _image(over_time(run), "Drift, rates, gaps and latency over time"),
         "Each unit": "".join(_card(run, unit) for unit in run.units),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from rtsort.core.arrays import Float32Array, Float64Array
@@ -25,18 +26,42 @@ DIGIT_PT = 4.5
 _INK = "#1c232c"
 _RED = "#e5484d"
 _AMBER = "#e9a23b"
+_VIOLET = "#e3d5f7"
 
 
 def over_time(run: FinishedRun) -> Figure:
     figure = Figure((12, 11), layout="constrained")
     history = list(read_lines(run.path / HISTORY))
     drift, shift, rates, latency = figure.subplots(4, sharex=True, height_ratios=(5, 1.4, 2, 1.6))
+    _shade_spells(figure, rates, run)
     _draw_drift(drift, run, history)
     _draw_shift(shift, run, [entry for entry in history if entry.get("shift_um") is not None])
     _draw_rates(rates, run)
     _draw_latency(latency, run, [entry for entry in history if entry.get("latency_ms")])
     latency.set(xlabel="Time (s)", xlim=(0, 1.02 * run.length_s))
     return figure
+
+
+def _shade_spells(figure: Figure, with_legend: Axes, run: FinishedRun) -> None:
+    """Behind every plot, and opaque, so that spells that overlap look like one."""
+    thinnest_s = run.length_s / 1000
+    spans = [(start_s, max(length_s, thinnest_s)) for start_s, length_s in map(run.spell_span_s, run.trust.spells)]
+    if not spans:
+        return
+    for axes in figure.axes:
+        label = "untrusted sites" if axes is with_legend else None
+        shading = PolyCollection(
+            [
+                [(start_s, 0), (start_s + length_s, 0), (start_s + length_s, 1), (start_s, 1)]
+                for start_s, length_s in spans
+            ],
+            transform=axes.get_xaxis_transform(),
+            facecolor=_VIOLET,
+            linewidth=0,
+            zorder=0,
+            label=label,
+        )
+        axes.add_collection(shading, autolim=False)
 
 
 def _draw_drift(axes: Axes, run: FinishedRun, history: list[dict[str, Any]]) -> None:
@@ -95,7 +120,7 @@ def _draw_rates(axes: Axes, run: FinishedRun) -> None:
         if spans:
             axes.broken_barh(spans, (0, 1), transform=whole_height, color=colour, alpha=0.4, label=kind, linewidth=0)
     axes.set(ylabel="Spikes per second", ylim=(0, 1.25 * axes.get_ylim()[1]))
-    axes.legend(ncols=4, frameon=False, loc="upper right")
+    axes.legend(ncols=5, edgecolor="none", framealpha=1, borderpad=0.2, loc="upper right")
 
 
 def _draw_latency(axes: Axes, run: FinishedRun, timed: list[dict[str, Any]]) -> None:

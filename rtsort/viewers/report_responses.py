@@ -33,6 +33,8 @@ class LabelResponses:
     """As `rank` orders them."""
     rasters: dict[int, Raster]
     comparisons: dict[int, Comparison]
+    untrusted_units: list[int]
+    """Those that have lost trials to a spell of untrusted sites."""
 
 
 def find_responses(run: FinishedRun, window_ms: int | None) -> list[LabelResponses]:
@@ -45,12 +47,19 @@ def find_responses(run: FinishedRun, window_ms: int | None) -> list[LabelRespons
     spans = [(event["sample"], event["n_samples"]) for event in run.events if event["kind"] in ("gap", "artefact")]
     unseen = Spans(spans)
     trains = {unit.id: run.sample[run.unit == unit.id] for unit in run.units}
+    spells = {unit.id: run.trust.spans_of(unit.id, run.untrusted_until) for unit in run.units}
     waveforms = MeanWaveforms.from_plain(read_lines(run.path / EVOKED_WAVEFORMS))
     results = []
     for label in sorted(commonest, key=natural_key):
         onsets = np.array(onsets_by_label[label], np.int64)
         trials = make_trials(onsets, (run.first_sample, run.end_sample), unseen, run.rate_hz, window_ms)
-        rasters = {unit.id: make_raster(trains[unit.id], trials, unit.verdict == "retired") for unit in run.units}
+        rasters = {}
+        untrusted_units = []
+        for unit in run.units:
+            trusted = trials.outside(spells[unit.id])
+            rasters[unit.id] = make_raster(trains[unit.id], trusted, unit.verdict == "retired")
+            if len(trusted.onsets) < len(trials.onsets):
+                untrusted_units.append(unit.id)
         measured = [measure(unit, raster) for unit, raster in rasters.items() if raster.n_trials]
         responses = rank(measured, len(rasters))
         comparisons = {}
@@ -58,7 +67,7 @@ def find_responses(run: FinishedRun, window_ms: int | None) -> list[LabelRespons
             comparison = waveforms.compare(response, label)
             if comparison:
                 comparisons[response.unit] = comparison
-        results.append(LabelResponses(label, len(onsets), trials, responses, rasters, comparisons))
+        results.append(LabelResponses(label, len(onsets), trials, responses, rasters, comparisons, untrusted_units))
     return results
 
 
