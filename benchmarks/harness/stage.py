@@ -14,12 +14,21 @@ from rtsort.daemon.messages import Renderer
 from rtsort.daemon.reporter import Reporter
 from rtsort.simulation.simulator import Scene, Simulator
 from rtsort.sources.timing.sample_times import steady_times
+from rtsort.sources.timing.timeline import timing_in_words
 from rtsort.system import clock
 from rtsort.wire.publisher import Publisher
 
 RATE_HZ = 30000.0
 N_CHANNELS = 32
 TICK_S = 0.25
+TIMING = {
+    "times_from": "stamps",
+    "gaps_from": "lateness",
+    "smallest_gap_ms": 4.0,
+    "rate_hz": 30000.4,
+    "uncertainty_ms": 0.12,
+    "delay_ms": 1.5,
+}
 
 
 @functools.cache
@@ -57,6 +66,7 @@ class Stage:
         self.publisher = Publisher(self.endpoint, "stage")
         self.reporter = Reporter(self.publisher, "stage")
         self.reporter.stream_fields["rate_hz"] = RATE_HZ
+        self.timing = dict(TIMING)
         self.lock = threading.Lock()
         self.show(model_of(0))
 
@@ -69,7 +79,9 @@ class Stage:
         with self.lock:
             self.publisher.newly_wanted()
             self.reporter.send_units()
-            self.reporter.send_status({"state": "sorting", "frozen": False, "behind": False}, {})
+            timing = self.timing and self.timing | {"message": timing_in_words(self.timing)}
+            fields = {"state": "sorting", "frozen": False, "behind": False, "lag_ms": 0.0, "timing": timing}
+            self.reporter.send_status(fields, {})
 
     def play(self, trains, markers, until_s):
         """`trains` has each unit's seconds, and `markers` pairs of seconds and a label. `until_s` becomes now."""

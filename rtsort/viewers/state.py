@@ -4,6 +4,7 @@ from collections import deque
 from typing import Any
 
 from rtsort.client.feed import Message
+from rtsort.core.trust import TrustLog
 from rtsort.system import clock
 
 GONE_AFTER_S = 2.0
@@ -12,6 +13,8 @@ COMPILING_S = 120.0
 """A daemon that is starting says nothing while it compiles its kernels."""
 HISTORY_POINTS = 120
 KEPT_EVENTS = 200
+KEPT_SPELLS = 2000
+"""Of those that have ended. Responses are measured without the trials in them."""
 STATE_WORDS = {
     "absent": "no daemon yet",
     "gone": "daemon gone",
@@ -37,6 +40,7 @@ class DaemonView:
         self.description: dict[str, Any] = {}
         """The latest `units` message."""
         self.rates_hz: dict[int, deque[float]] = {}
+        self.trust = TrustLog(KEPT_SPELLS)
         self.last_heard = 0.0
         self.n_lost = 0
         self.n_markers = 0
@@ -75,12 +79,14 @@ class DaemonView:
 
     def _note_status(self, status: dict[str, Any]) -> None:
         self.status = status
+        self.trust.take_status(status)
         self.last_heard = clock.now()
         self.rates_hz = {unit: self.rates_hz.get(unit, deque(maxlen=HISTORY_POINTS)) for unit in status["unit_ids"]}
         for unit, rate_hz in zip(status["unit_ids"], status["rates_hz"], strict=True):
             self.rates_hz[unit].append(rate_hz)
 
     def _note_event(self, event: dict[str, Any]) -> None:
+        self.trust.take_event(event)
         if event["kind"] == "marker":
             self.n_markers += 1  # Trials stay out of the log, which they would flush.
             self.last_label = event["label"]

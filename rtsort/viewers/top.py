@@ -11,6 +11,7 @@ from rich.text import Text
 
 from rtsort.client.feed import Feed
 from rtsort.core.records import verdict_word
+from rtsort.core.trust import spells_in_words
 from rtsort.system import clock
 from rtsort.viewers.colours import unit_colour
 from rtsort.viewers.state import STATE_WORDS, DaemonView
@@ -19,12 +20,14 @@ from rtsort.wire.access import Key
 REFRESH_S = 0.5
 PLAIN_REFRESH_S = 2.0
 """When the output is a file or a pipe, each screen is printed in turn."""
+POOR_TIMING_MS = 1.0
+"""Times that are less certain than a spike is long are shown in red, as on the monitor's page."""
 BARS = "▁▂▃▄▅▆▇█"
 STATE_STYLES = {"sorting": "green", "learning": "cyan", "gone": "red", "source_lost": "red"}
-VERDICT_STYLES = {"good": "green", "artefact": "red"}
+VERDICT_STYLES = {"good": "green", "artefact": "red", "untrusted": "bold red"}
 _EVENT_LINES = 3
-_HEADING_LINES = 5
-"""Kept free of units, for a daemon's title, figures, column headings and notes."""
+_SPARE_LINES = 3
+"""Kept free of units, besides a daemon's heading, for column headings, notes and figures that wrap."""
 _FIGURES_WIDTH = 42
 """Characters of a unit's row besides its sparkline and its name."""
 _NARROWEST_TABLE = 56
@@ -61,7 +64,11 @@ def _heading(view: DaemonView) -> list[Text]:
         title.append(f"  markers {view.n_markers}, last: {printable(view.last_label)}")
         title.no_wrap = True
         title.overflow = "ellipsis"
-    return [title, _figures(status)]
+    lines = [title, _figures(status)]
+    if view.trust.open:
+        warning = printable(f" UNTRUSTED: {spells_in_words(view.trust.open)} ")
+        lines.append(Text(warning, "bold reverse red", no_wrap=True, overflow="ellipsis"))
+    return lines
 
 
 def _figures(status: dict[str, Any]) -> Text:
@@ -74,6 +81,10 @@ def _figures(status: dict[str, Any]) -> Text:
         figures.append(f"latency {latency_ms['total']['p50']:.2f} ms (p99 {latency_ms['total']['p99']:.1f})  ")
     figures.append(f"load {status['load']:.0%}  unsorted {unsorted_share:.0%}  ")
     figures.append(f"gaps {n_gaps}", "red" if n_gaps else "")
+    if timing := status.get("timing"):
+        uncertainty_ms = timing["uncertainty_ms"]
+        figures.append(f"  timed to {uncertainty_ms:.2f} ms", "red" if uncertainty_ms > POOR_TIMING_MS else "")
+        figures.append(f" at {timing['rate_hz']:.1f} Hz by {printable(timing['times_from'])}")
     if status["behind"]:
         figures.append(f"  behind {status['lag_ms']:.0f} ms", "bold red")
     if status.get("overloaded"):
@@ -90,9 +101,12 @@ def _unit_table(view: DaemonView, units: list[dict[str, Any]], prefix: str, widt
     table.add_column(f"last {spark_width * REFRESH_S:.0f} s", no_wrap=True)
     table.add_column("quality", no_wrap=True)
     table.add_column("name" if name_width else "", no_wrap=True, max_width=name_width or 1)
+    untrusted_units = view.trust.units
     for unit in units:
         history = view.rates_hz.get(unit["id"]) or [0.0]
         verdict = "muted" if unit["muted"] else verdict_word(unit["quality"])
+        if unit["id"] in untrusted_units and not unit["muted"]:
+            verdict = "untrusted"
         colour = unit_colour(unit["id"])
         table.add_row(
             Text(f"{prefix}{unit['id']}", f"bold {colour}"),
@@ -127,11 +141,13 @@ def render(views: list[DaemonView], width: int, height: int | None) -> Renderabl
     """One screen. With a `height`, the units that do not fit are counted."""
     parts: list[RenderableType] = []
     for index, view in enumerate(views):
-        parts += _heading(view)
+        heading = _heading(view)
+        parts += heading
         n_units = len(view.units)
         if n_units:
             prefix = f"{index}:" if len(views) > 1 else ""
-            most_rows = n_units if height is None else max(1, height // len(views) - _HEADING_LINES - _EVENT_LINES)
+            n_other_lines = len(heading) + _SPARE_LINES + _EVENT_LINES
+            most_rows = n_units if height is None else max(1, height // len(views) - n_other_lines)
             grid, n_left_out = _unit_grid(view, prefix, width, most_rows)
             parts.append(grid)
             if n_left_out:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from rtsort.client.feed import Message
 from rtsort.core.records import WARNING_KINDS, verdict_word
+from rtsort.core.trust import SPELL_KINDS, spells_in_words
 from rtsort.system import clock
 from rtsort.viewers.colours import unit_colour
 from rtsort.viewers.monitor import pairs
@@ -65,7 +66,7 @@ class Board(DaemonView):
         super()._reset()
         self.logs: dict[int, UnitLog] = {}
         self.history = SpikeHistory()
-        self._responses = ResponseBoard(self.history)
+        self._responses = ResponseBoard(self.history, self.trust)
         self._shifts = Trend()
         self._spikes: deque[tuple[float, int]] = deque(maxlen=KEPT_SPIKES)
         self._markers: deque[tuple[float, str]] = deque(maxlen=RASTER_MARKERS)
@@ -121,6 +122,8 @@ class Board(DaemonView):
             self.history.merge(body["unit"], body["into"])
         elif body["kind"] in ("gap", "artefact"):
             self._responses.add_unseen(body["sample"], body["n_samples"])
+        elif body["kind"] in SPELL_KINDS:
+            self._responses.forget_measures()
         body["heard"] = time.time()
         self._counts["events"] += 1
 
@@ -168,6 +171,7 @@ class Board(DaemonView):
             news["amplitude_unit"] = "µV" if self.description.get("amplitude_unit") == "uV" else "input units"
         if "status" in changed:
             news["status"] = self.status
+            news["untrusted"] = self._untrusted()
             news["detail"] = self._detail(choices.unit)
             news["shifts"] = self._shifts.points
             news["responses"] = self._response_news(choices)
@@ -182,6 +186,17 @@ class Board(DaemonView):
         if n_new_pieces > 0:
             news["sound"] = [piece for piece in list(self._sound)[-n_new_pieces:] if piece["channel"] == choices.listen]
         return news
+
+    def _untrusted(self) -> dict[str, Any] | None:
+        spells = self.trust.open
+        if not spells:
+            return None
+        return {
+            "channels": sorted(self.trust.channels),
+            "units": sorted(self.trust.units),
+            "words": spells_in_words(spells),
+            "messages": [spell.message for spell in reversed(spells)],
+        }
 
     def _response_news(self, choices: Choices) -> dict[str, Any] | None:
         if not (self.status and "rate_hz" in self.description):

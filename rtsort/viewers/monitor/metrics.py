@@ -18,11 +18,15 @@ def _samples(view: DaemonView) -> Iterator[tuple[str, dict[str, object], float]]
     if not is_up:
         return
     for name, count in status["counters"].items():
-        if name.isidentifier():
+        if name == "untrusted_samples":
+            yield name, {}, count  # It falls when a spell's end is dated back, which a counter of Prometheus must not.
+        elif name.isidentifier():
             yield f"{name}_total", {}, count
     yield "load", {}, status["load"]
     yield "lag_seconds", {}, status["lag_ms"] / 1000
     yield "units", {}, len(status["unit_ids"])
+    yield "untrusted_channels", {}, len(view.trust.channels)
+    yield "untrusted_units", {}, len(view.trust.units.intersection(status["unit_ids"]))
     if view.is_live:
         for unit, rate_hz in zip(status["unit_ids"], status["rates_hz"], strict=True):
             yield "unit_rate_hertz", {"unit": unit}, rate_hz

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rtsort.core.trust import TrustLog
 from rtsort.responses.measures import Response, measure, rank
 from rtsort.responses.trials import WINDOWS_MS, Raster, Spans, Trials, make_raster, make_trials
 from rtsort.responses.waveforms import Cutouts, MeanWaveforms
@@ -40,8 +41,10 @@ class _Measured:
 
 
 class ResponseBoard:
-    def __init__(self, history: SpikeHistory) -> None:
+    def __init__(self, history: SpikeHistory, trust: TrustLog) -> None:
         self._history = history
+        self._trust = trust
+        self._sorted_until = 0
         self._labels: dict[str, _Label] = {}
         self._n_labels = 0
         self._unseen: deque[tuple[int, int]] = deque(maxlen=KEPT_SPANS)
@@ -60,6 +63,10 @@ class ResponseBoard:
     def add_unseen(self, sample: int, n_samples: int) -> None:
         self._unseen.append((sample, n_samples))
 
+    def forget_measures(self) -> None:
+        """The beginning or end of a spell is dated back, and so changes which of the past trials count."""
+        self._measured.clear()
+
     def add_waveforms(self, body: dict[str, Any]) -> None:
         n_sites = len(body["sites"][0])
         values = np.frombuffer(body["values"], "<f4").reshape(len(body["unit"]), n_sites, -1)
@@ -77,6 +84,7 @@ class ResponseBoard:
         """None until there has been a marker. Without a choice, the first label that has come twice is shown."""
         if not self._labels:
             return None
+        self._sorted_until = sorted_until
         label = self._choose_label(label_number)
         number = self._labels[label].number
         spikes = self._history.spikes
@@ -102,7 +110,8 @@ class ResponseBoard:
         return (chosen or repeated or list(self._labels))[0]
 
     def _raster(self, unit: int, trials: Trials) -> Raster:
-        return make_raster(self._history.of_unit(unit)["sample"], trials)
+        trusted = trials.outside(self._trust.spans_of(unit, self._sorted_until))
+        return make_raster(self._history.of_unit(unit)["sample"], trusted)
 
     def _measure(self, units: list[int], trials: Trials, label_number: int) -> list[Response]:
         choice = (label_number, trials.window_ms)

@@ -46,7 +46,7 @@ function listQuality(quality) {
   byId("quality").replaceChildren(...Object.entries(rows).flatMap(([name, value]) => [cell("dt", name), cell("dd", value)]));
 }
 
-export function drawDetail({ detail: unit, units, probe, amplitudeUnit, endpoint, pair }) {
+export function drawDetail({ detail: unit, units, probe, amplitudeUnit, endpoint, pair, live, untrusted }) {
   byId("detail").hidden = !unit;
   byId("no-detail").hidden = Boolean(unit);
   if (!unit) return;
@@ -55,7 +55,8 @@ export function drawDetail({ detail: unit, units, probe, amplitudeUnit, endpoint
   const snippet = `for spike in rtsort.subscribe(${where}units=[${unit.id}]):\n    print(spike)`;
   byId("swatch").style.background = colour;
   byId("title").textContent = `Unit ${unit.id}${unit.name && ` · ${unit.name}`}`;
-  byId("verdict").textContent = byId("verdict").dataset.verdict = listed?.verdict ?? unit.quality.verdict;
+  const isUntrusted = live && untrusted?.units.includes(unit.id);
+  byId("verdict").textContent = byId("verdict").dataset.verdict = isUntrusted ? "untrusted" : listed?.verdict ?? unit.quality.verdict;
   if (byId("snippet").textContent !== snippet) byId("snippet").textContent = snippet;
   byId("mute").textContent = unit.muted ? "Unmute" : "Mute";
   byId("alone").hidden = Boolean(pair);

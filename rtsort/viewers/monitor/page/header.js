@@ -1,5 +1,7 @@
 // The state, the figures and the log. Text from outside only ever becomes textContent.
-const byId = (id) => document.getElementById(id), percent = (share) => `${(100 * share).toFixed(0)} %`;
+import { byId, setText } from "./dom.js";
+
+const percent = (share) => `${(100 * share).toFixed(0)} %`;
 
 function banner({ state, status, endpoint, silent_s, lost }) {
   if (state === "offline") return "The monitor does not answer. Start `rtsort monitor` again, and this page will reconnect.";
@@ -13,15 +15,28 @@ function banner({ state, status, endpoint, silent_s, lost }) {
   return lost ? `The monitor itself has missed ${lost} messages, so its raster and histograms have holes.` : (status.interference ?? []).join(" ");
 }
 
+/** It has a place of its own, so that no other banner can hide it. What does not fit is in its tooltip. */
+function showUntrusted({ live, untrusted }) {
+  const box = byId("untrusted");
+  box.hidden = !(live && untrusted);
+  if (box.hidden) return;
+  const words = `Do not trust ${untrusted.words}`;
+  setText(byId("untrusted-words"), words);
+  setText(byId("untrusted-messages"), untrusted.messages.join(" "));
+  box.title = [words, ...untrusted.messages].join("\n");
+}
+
 export function showHeader(view) {
   const { state, status, live } = view, latency = live && status.latency_ms;
   const sortedHz = live && status.rates_hz.reduce((a, b) => a + b, 0);
   const extra = state === "learning" ? ` ${percent(status.progress)}` : live && status.frozen ? ", frozen" : "";
   byId("state").dataset.state = state;
   byId("state").textContent = view.words + extra;
-  document.title = `${view.words} · rtsort`;
+  document.title = `${live && view.untrusted ? "untrusted sites" : view.words} · rtsort`;
+  showUntrusted(view);
   document.body.classList.toggle("stale", !live);
-  byId("source").textContent = [status.source, live && status.timing && `${status.timing.rate_hz.toFixed(1)} Hz by ${status.timing.times_from}`].filter(Boolean).join(" · ");
+  byId("source").textContent = byId("source").title = status.source ?? "";
+  byId("stream-rate").textContent = live && status.timing ? `${status.timing.rate_hz.toFixed(1)} Hz by ${status.timing.times_from}` : "";
   byId("progress").value = state === "learning" ? status.progress : 0;
   const figures = {
     "n-units": live && String(status.unit_ids.length),

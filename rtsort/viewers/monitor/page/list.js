@@ -1,4 +1,5 @@
 // The list of units. Rows are kept between updates, and only those in sight are drawn.
+import { setText } from "./dom.js";
 import { fresh, line } from "./plot.js";
 
 export const HISTORY_POINTS = 120;
@@ -23,15 +24,20 @@ export function listUnits({ units }) {
   }
   units.forEach((unit, place) => {
     if (!rows.has(unit.id)) rows.set(unit.id, newRow(unit.id));
-    const row = rows.get(unit.id), [swatch, label, tag] = row.children;
+    const row = rows.get(unit.id), [swatch, label] = row.children;
     swatch.style.background = unit.colour;
     label.textContent = label.title = `${unit.id} ${unit.name}`;
-    tag.textContent = unit.muted ? "muted" : unit.verdict === "good" ? "" : unit.verdict;
     if (list.children[place] !== row) list.insertBefore(row, list.children[place] ?? null);
   });
 }
 
-export function showRates({ units, rates, live, selected }) {
+function tagOf(unit, isUntrusted) {
+  if (unit.muted) return "muted";
+  if (isUntrusted) return "untrusted";
+  return unit.verdict === "good" ? "" : unit.verdict;
+}
+
+export function showRates({ units, rates, live, selected, untrusted }) {
   const top = list.scrollTop, bottom = top + list.clientHeight, pitch = list.firstChild?.offsetHeight;
   const inSight = units.filter((_, place) => (place + 1) * pitch > top && place * pitch < bottom);
   const pens = inSight.map((unit) => fresh(rows.get(unit.id).lastChild));
@@ -43,6 +49,9 @@ export function showRates({ units, rates, live, selected }) {
   for (const unit of units) {
     const row = rows.get(unit.id), rate = live ? rates.get(unit.id)?.at(-1) : undefined;
     row.children[3].textContent = rate === undefined ? "–" : `${rate.toFixed(1)} Hz`;
+    const isUntrusted = Boolean(live && untrusted?.units.includes(unit.id));
+    row.classList.toggle("untrusted", isUntrusted);
+    setText(row.children[2], tagOf(unit, isUntrusted));
     row.ariaSelected = String(unit.id === selected);
   }
 }

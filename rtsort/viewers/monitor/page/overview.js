@@ -5,13 +5,19 @@ export const RASTER_S = 10;
 const MARKER_LINE = "#dde3ea55";
 const LABEL_LETTERS = 16;
 const MOST_TRACES = 16, SITE = "#3a4552", TRACE = "#66717f";
+const UNTRUSTED_HALO = "#a8403a";
 
-export function drawProbe(canvas, { probe, units, selected }) {
+export function drawProbe(canvas, { probe, units, selected, live, untrusted }) {
   if (!probe) return notice(canvas, "No signal yet");
   const [xs, ys] = [0, 1].map((axis) => probe.positions_um.map((position) => position[axis]));
   const [left, right] = span(xs, 40), margin = 0.2 * (right - left);
   const { pen, x, y } = axes(canvas, { xRange: [left - margin, right + margin], yRange: span(ys, 100), xLabel: "x (µm)", yLabel: "y (µm)" });
   const size = xs.length > 100 ? 1.5 : 3.5, radius = units.length > 80 ? 2.5 : 5;
+  const untrustedChannels = new Set(live ? untrusted?.channels : []), halo = radius + 4;  // Wider than a unit's dot, which may lie on it.
+  pen.fillStyle = UNTRUSTED_HALO;
+  probe.channels.forEach((channel, k) => {
+    if (untrustedChannels.has(channel)) pen.fillRect(x(xs[k]) - 1.5 * halo, y(ys[k]) - 0.7 * halo, 3 * halo, 1.4 * halo);
+  });
   probe.faults.forEach((fault, k) => {
     pen.fillStyle = fault ? BAD : SITE;
     pen.fillRect(x(xs[k]) - size, y(ys[k]) - size, 2 * size, 2 * size);
