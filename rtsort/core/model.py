@@ -14,6 +14,8 @@ TEMPLATE_AFTER_MS = 3.2
 """Long, so that subtracting a spike removes its tail too. Only the start is needed to recognise it."""
 LOWEST_LINE_HZ = 40.0
 """Slower regular events may be spikes, so they are never cancelled."""
+WHITENING_LOADING = 0.03
+"""White noise added to the covariance, so that whitening does not blow up frequencies that hold nothing."""
 
 
 def n_samples(duration_ms: float, rate_hz: float) -> int:

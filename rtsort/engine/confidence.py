@@ -7,7 +7,11 @@ from rtsort.core.model import Unit
 
 HALF_DOUBT_LEAD = 4.0
 """The lead that halves a spike's doubt. The curve was fitted to simulated ground truth."""
-UNSEEN_SHARE = 0.35
+EVEN_ERROR = 0.43
+ERROR_LEAD = 2.8
+ERROR_POWER = 1.13
+"""A spike with no lead is wrong this often, and that falls off from this lead on, by this power of its square."""
+UNSEEN_SHARE = 0.18
 """This share of a unit's false spikes fit it as well as its own, since they are of neurons that have no template."""
 
 
@@ -25,6 +29,10 @@ def least_error(unit: Unit) -> float:
     return 1.0 if unit.hidden else UNSEEN_SHARE * unit.quality.false_rate
 
 
-def confidence(lead: FloatArray, least_errors: Float32Array) -> FloatArray:
-    """Per spike, the probability that each spike is its unit's. The form is fitted to ground truth."""
-    return np.asarray(1 - np.maximum(2 * np.square(doubt(lead)), least_errors))
+def confidence(lead: FloatArray, foreign: FloatArray, least_errors: Float32Array) -> FloatArray:
+    """Per spike, the probability that it is its unit's: the model has to hold, and no other spike to explain it.
+
+    The form is fitted to ground truth.
+    """
+    error = EVEN_ERROR * (1 + np.square(lead / ERROR_LEAD)) ** -ERROR_POWER
+    return np.asarray((1 - np.maximum(error, least_errors)) * (1 - foreign))

@@ -135,6 +135,8 @@ class Engine:
         self._ids = compiled.ids
         self._last_spike = last_spike
         self._conditioner = chain.with_noise(self._conditioner, compiled.model, self._settings.reference)
+        has_other_noise = ~np.isclose(compiled.bank.inverse_sigma, self._stream.inverse_sigma, rtol=0.5, atol=0)
+        self._stream.level[has_other_noise] = 1
         self._stream.inverse_sigma[:] = compiled.bank.inverse_sigma
 
         shortest_interval = max(1, self.timing.refractory // 2)
@@ -196,7 +198,7 @@ class Engine:
             compiled.labels[rows],
             compiled.channels[rows],
             compiled.peaks[rows] * found.size,
-            confidence(found.lead, compiled.least_errors[rows]),
+            confidence(found.lead, found.foreign, compiled.least_errors[rows]),
         )
 
     def _process_after_gap(

@@ -48,7 +48,7 @@ def _report_if_new(stream: Stream, bank: Bank, timing: Timing, found: Found, cha
     if interval < 2 * timing.unsorted_dead and height < MISFIT_SHARE * stream.unsorted_size[channel]:
         return
     if _stands_alone(stream, bank, timing, channel, column, newest, height):
-        report(stream, found, np.float64(sample), sample, -1 - channel, np.float64(peak), 0.0, 0.0)
+        report(stream, found, np.float64(sample), sample, -1 - channel, np.float64(peak), 0.0, 0.0, 0.0)
         for k in range(bank.core.start[channel], bank.core.start[channel + 1]):
             site = bank.core.site[k]
             stream.unsorted_time[site] = sample

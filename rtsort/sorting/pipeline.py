@@ -109,6 +109,7 @@ class Pipeline:
         self._found: list[Found] = []
         self._overload_due = 0
         self._last_gap = 0
+        self._blinded_from = 0
         self._filed_spikes: list[Spikes] = []
         self.on_stretch_end: Callable[[], None] | None = None
         """Called while `unbroken_signal` and `stretch_spikes` still give the stretch that has just been filled."""
@@ -275,10 +276,11 @@ class Pipeline:
         elif self._is_calibration_stretch:
             if self.is_calibrating and not self.inbox.is_editing:
                 self.inbox.expect_edit()
-                self._runner.call("recalibrate", stretch, self.model)
+                self._runner.call("recalibrate", stretch, self.model, self._blinded_from)
                 return
         elif np.count_nonzero(stretch.blank == ARTEFACT) > BLINDED_SHARE * len(stretch.blank):
             self.is_calibrating = True
+            self._blinded_from = stretch.start
             self._engine.install(self._engine.band_pass_only)
             self._note(Decision(self.next_sample, "no_signal"))
             self._tell("no_signal", "Nearly everything looks like an artefact. Sorting waits for a usable signal.")
@@ -350,4 +352,6 @@ class Pipeline:
     def _stamp(self, events: list[Event]) -> None:
         for event in events:
             event = with_size(event, self.uv_per_bit) if event.kind == "interference" else event
-            self.events.append(dataclasses.replace(event, sample=self.next_sample))
+            details = {"ended_at": self._now} | event.details if event.kind == "sites_trusted" else event.details
+            details = details | {key: details[key] + self._offset for key in ("began_at", "ended_at") if key in details}
+            self.events.append(dataclasses.replace(event, sample=self.next_sample, details=details))

@@ -21,8 +21,6 @@ DISTURBED_SIGMA = 6.0
 """On a wide probe no spike lifts most channels this high."""
 RINGING_SIGMA = 3.0
 """Keeps a blank going while an amplifier settles."""
-GIANT_SIGMA = 150.0
-"""On a small probe one spike covers every site, so size alone marks an artefact only beyond any spike's."""
 JUMP_SIGMA = 15.0
 JUMP_RATIO = 7.0
 """A step this large, and this many times the two before, rises faster than a membrane can."""
@@ -44,6 +42,12 @@ MOST_PATTERNS = 3
 """Of shared noise, besides the common average."""
 PATTERN_ROUNDS = 4
 """Of the reweighted fit of the patterns. The weights narrow over the first three."""
+ABSENT_PATTERN_POWER = 4.0
+PATTERN_MEMORY_SHARE = 0.05
+"""A pattern is left in the signal while its power, in noise variances, is no more than chance gives any pattern. That
+power is followed over this share of COMMON_MEMORY_S."""
+MOST_PATTERN_RISE = 9.0
+"""No sample counts as more than this many times that power, so that a spike does not bring a pattern back."""
 LEAST_PATTERN_WEIGHT = 1e-3
 """Keeps that fit finite when all of a pattern's channels are ignored."""
 UNDERFLOW = 1e-30
@@ -80,6 +84,8 @@ class Conditioner(NamedTuple):
     canceller: periodic.Canceller
     patterns: Float32Array
     """Shared noise in noise deviations, one orthonormal row each, and last a row for what their fit leaves."""
+    pattern_sizes: Float32Array
+    """(2, MOST_PATTERNS + 1): of each pattern, its size in the present sample, and its recent power."""
     n_lines: int
     n_patterns: int
     """With the common average as the first, or 0 if that is all."""
@@ -105,6 +111,7 @@ def new_conditioner(band_hz: tuple[float, float], rate_hz: float, n_channels: in
         status=status,
         canceller=periodic.new_canceller(rate_hz, width),
         patterns=np.zeros((_PATTERN_RESIDUAL + 1, width), np.float32),
+        pattern_sizes=np.ones((2, MOST_PATTERNS + 1), np.float32),
         n_lines=0,
         n_patterns=0,
         n_good=0,
@@ -157,14 +164,14 @@ def withhold(conditioner: Conditioner, n_withheld: int) -> None:
 def _band_pass(conditioner: Conditioner, raw: Float32Array, row: int, t: int, stuck_samples: int) -> tuple[float, ...]:
     """Filter a row of `raw` into row `t` of `passed`, keeping NaN and infinity out of the filters.
 
-    Returns how many channels are extreme, unchanged for `stuck_samples`, without a value, and newly so.
+    Returns how many channels have jumped, are unchanged for `stuck_samples`, without a value, and newly so.
     """
     sections = conditioner.sections
     state = conditioner.state
     passed = conditioner.passed
     n_channels = raw.shape[1]
     common_power = single(conditioner.status[_COMMON_POWER])
-    n_extreme = n_stuck = n_missing = n_lost = zeros()
+    n_sudden = n_stuck = n_missing = n_lost = zeros()
     for c in range(0, n_channels, WIDTH):
         is_channel = first_lanes(n_channels - c)
         scale = load(conditioner.inverse_sigma, 0, c)
@@ -195,7 +202,6 @@ def _band_pass(conditioner: Conditioner, raw: Float32Array, row: int, t: int, st
         store(state, _MISSING, c, is_channel - is_finite)
         store(passed, t, c, low)
 
-        height = abs(low) * scale
         jump = abs(change)
         is_good = scale > 0
         scaled_jump = jump * scale
@@ -203,15 +209,15 @@ def _band_pass(conditioner: Conditioner, raw: Float32Array, row: int, t: int, st
         is_abrupt = jump > JUMP_RATIO * larger(abs(last_change), load(state, _OLD_STEP, c))
         is_sudden = is_large_jump * is_abrupt
         store(state, _OLD_STEP, c, abs(last_change))
-        n_extreme = n_extreme + ((height > GIANT_SIGMA) + is_sudden > 0)
+        n_sudden = n_sudden + is_sudden
         n_unchanged = (load(state, _UNCHANGED, c) + 1) * (jump == 0)
         store(state, _UNCHANGED, c, n_unchanged)
         n_stuck = n_stuck + (n_unchanged > stuck_samples - 1) * is_good
         n_missing = n_missing + is_channel - is_finite
         n_lost = n_lost + (is_channel - is_finite) * (1 - was_missing) * is_good
-    if total(n_extreme + n_stuck + n_missing) == 0:  # As nearly always.
+    if total(n_sudden + n_stuck + n_missing) == 0:  # As nearly always.
         return single(0), single(0), single(0), single(0)
-    return total(n_extreme), total(n_stuck), total(n_missing), total(n_lost)
+    return total(n_sudden), total(n_stuck), total(n_missing), total(n_lost)
 
 
 @inlined
@@ -250,7 +256,7 @@ def _filter_and_check(conditioner: Conditioner, raw: Float32Array, row: int, t: 
     majority = MAJORITY * conditioner.n_good
     is_recovering = status[_BLANK_LEFT] > 0 and status[_BLANK_KIND] == ARTEFACT
     stuck_samples = conditioner.stuck_samples // (STILL_STUCK_DIVISOR if is_recovering else 1)
-    n_extreme, n_stuck, n_missing, n_lost = _band_pass(conditioner, raw, row, t, stuck_samples)
+    n_sudden, n_stuck, n_missing, n_lost = _band_pass(conditioner, raw, row, t, stuck_samples)
     for k in range(conditioner.n_lines):
         learns = status[_BLANK_LEFT] == 0
         periodic.cancel(conditioner.canceller, k, conditioner.passed, t, conditioner.inverse_sigma, learns)
@@ -259,7 +265,7 @@ def _filter_and_check(conditioner: Conditioner, raw: Float32Array, row: int, t: 
         return WITHHELD
     if n_lost > 0 or n_missing >= MAJORITY * raw.shape[1]:
         return NOT_FINITE
-    if n_extreme > majority or n_stuck > majority:
+    if n_sudden > majority or n_stuck > majority:
         return ARTEFACT
     if is_recovering:
         return ARTEFACT if _count_high(conditioner, t, single(RINGING_SIGMA)) > majority else CLEAR
@@ -298,6 +304,8 @@ def _remove_patterns(conditioner: Conditioner, t: int) -> None:
     width = passed.shape[1]
     for c in range(0, width, WIDTH):
         store(patterns, _PATTERN_RESIDUAL, c, load(passed, t, c) * load(conditioner.inverse_sigma, 0, c))
+    sizes = conditioner.pattern_sizes
+    sizes[0] = 0
     for turn in range(PATTERN_ROUNDS):
         inverse_width = single(min(turn, 2) / (2 * REFERENCE_WIDTH_SIGMA))
         for k in range(conditioner.n_patterns):
@@ -313,6 +321,16 @@ def _remove_patterns(conditioner: Conditioner, t: int) -> None:
             for c in range(0, width, WIDTH):
                 residual = load(patterns, _PATTERN_RESIDUAL, c)
                 store(patterns, _PATTERN_RESIDUAL, c, residual - size * load(patterns, k, c))
+            sizes[0, k] += size
+
+    # Taking out a pattern whose noise has stopped would only take a part of the spikes. The first is the reference.
+    for k in range(1, conditioner.n_patterns):
+        power = sizes[1, k]
+        change = min(sizes[0, k] ** 2, MOST_PATTERN_RISE * power) - power
+        sizes[1, k] = max(1.0, power + change * conditioner.common_rate / PATTERN_MEMORY_SHARE)
+        kept = single(sizes[0, k] * min(1.0, (ABSENT_PATTERN_POWER / sizes[1, k]) ** 2))
+        for c in range(0, width, WIDTH):
+            store(patterns, _PATTERN_RESIDUAL, c, load(patterns, _PATTERN_RESIDUAL, c) + kept * load(patterns, k, c))
     for c in range(0, width, WIDTH):
         scale = load(conditioner.inverse_sigma, 0, c)
         values = load(passed, t, c)

@@ -2,7 +2,8 @@
 
 Each source has a table of what it adds to every channel over one period. The table is subtracted, and moves a little
 toward what is left, so nothing is delayed. What is left is clipped first, so a spike leaves no echo to speak of.
-The period follows the source as it wanders.
+The period follows the source as it wanders. A table that makes a channel louder, as when its source has stopped, is
+scaled down at the end of that period, so it can neither add interference nor keep a blank going.
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtsort.core.arrays import Float32Array, RecordArray
-from rtsort.engine.kernels.jit import single, step
+from rtsort.engine.kernels.jit import keep_small, single, step
 from rtsort.engine.kernels.lanes import WIDTH, aligned_zeros, larger, load, smaller, store, total, zeros
 
 MOST_SOURCES = 3
@@ -33,6 +34,11 @@ MOST_LAG_BINS = 2.0
 MOST_WANDER = 0.01
 """A source is followed up to about this share of its frequency away."""
 
+LEAST_FITTING_SHARE = 0.5
+"""Subtracting a table makes a channel louder if the channel holds less than this share of it."""
+LEAST_JUDGED_ENERGY = 100.0
+"""In noise variances. That share is only judged for a table with this much energy, or noise would decide it."""
+
 SOURCE = np.dtype(
     [
         ("frequency_hz", np.float64),  # As the model has it, or 0 if there is no source.
@@ -52,11 +58,17 @@ class Canceller(NamedTuple):
     """(MOST_SOURCES,) of SOURCE."""
     tables: Float32Array
     """Per source, one row for each bin, and one column for each channel."""
+    fits: Float32Array
+    """Per source, two rows of sums over this period: the table times the signal, and the table's square."""
 
 
 def new_canceller(rate_hz: float, width: int) -> Canceller:
     most_bins = math.ceil(2 * SHORTEST_PERIOD_S * rate_hz) + 1
-    return Canceller(np.zeros(MOST_SOURCES, SOURCE), aligned_zeros(MOST_SOURCES * most_bins, width))
+    return Canceller(
+        np.zeros(MOST_SOURCES, SOURCE),
+        aligned_zeros(MOST_SOURCES * most_bins, width),
+        aligned_zeros(2 * MOST_SOURCES, width),
+    )
 
 
 def table_hz(frequency_hz: float) -> float:
@@ -75,10 +87,27 @@ def tune(canceller: Canceller, frequencies_hz: tuple[float, ...], rate_hz: float
         period_samples = rate_hz / table_hz(frequency_hz) if frequency_hz else 1.0
         n_bins = round(period_samples)
         tables[k] = 0
+        canceller.fits[2 * k : 2 * k + 2] = 0
         source["frequency_hz"] = frequency_hz
         source["n_bins"] = n_bins
         source["usual_speed"] = source["speed"] = n_bins / period_samples
         source["n_periods"] = source["phase"] = source["lag_sum"] = source["slope_energy"] = 0
+
+
+@step
+def _shrink_where_harmful(canceller: Canceller, index: int, first: int, n_bins: int) -> None:
+    """Scale a source's table, which is `n_bins` rows from `first` on, to what each channel held of it this period."""
+    keep_small()
+    fits = canceller.fits
+    for c in range(fits.shape[1]):
+        energy = fits[2 * index + 1, c]
+        if energy > LEAST_JUDGED_ENERGY and fits[2 * index, c] < LEAST_FITTING_SHARE * energy:
+            share = max(0.0, fits[2 * index, c] / energy)
+            for row in range(first, first + n_bins):
+                canceller.tables[row, c] *= share
+            canceller.sources[index].n_periods = 0
+        fits[2 * index, c] = 0
+        fits[2 * index + 1, c] = 0
 
 
 @step
@@ -87,10 +116,12 @@ def cancel(
 ) -> None:
     """Subtract one source from row `t` of `passed` (n_samples, width), and move the source on by a sample.
 
-    `inverse_sigma` is (1, width). If `learns`, the source's table moves toward what is left.
+    `inverse_sigma` is (1, width). If `learns`, the source's table moves toward what is left. Otherwise the signal
+    is being blanked and its filters restart, so the table is subtracted only where that makes it quieter.
     """
     source = canceller.sources[index]
     tables = canceller.tables
+    fits = canceller.fits
     first = index * (len(tables) // MOST_SOURCES)
     n_bins = source.n_bins
     whole = int(np.floor(source.phase))
@@ -117,9 +148,15 @@ def cancel(
         expected = weight_0 * bin_0 + weight_1 * bin_1 + weight_2 * bin_2 + weight_3 * bin_3
         scale = load(inverse_sigma, 0, c)
         is_good = scale > 0
-        left = load(passed, t, c) - expected * is_good
-        store(passed, t, c, left)
-        if learns:
+        values = load(passed, t, c)
+        left = values - expected * is_good
+        if not learns:
+            store(passed, t, c, values - expected * is_good * (abs(values) > abs(left)))
+        else:
+            store(passed, t, c, left)
+            scaled = expected * scale
+            store(fits, 2 * index, c, load(fits, 2 * index, c) + scaled * values * scale)
+            store(fits, 2 * index + 1, c, load(fits, 2 * index + 1, c) + scaled * scaled)
             limit = CLIP_SIGMA + abs(expected) * scale  # A large source is learned ever faster.
             clipped = smaller(larger(left * scale, 0 - limit), limit)
             change = learning_rate * clipped / (scale + (1 - is_good))
@@ -144,3 +181,4 @@ def cancel(
         source.speed = source.usual_speed + wander
         source.lag_sum = 0.0
         source.slope_energy = 0.0
+        _shrink_where_harmful(canceller, index, first, n_bins)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtsort.core.arrays import Float32Array, Float64Array, FloatArray, Int32Array, Int64Array
-from rtsort.core.model import Model, template_span
+from rtsort.core.model import WHITENING_LOADING, Model, Noise, template_span
 from rtsort.engine.conditioning import band
 from rtsort.engine.filters.fir import LONG_RUN, SHIFT_PAD, Filters, pack_lists, shift_table
 from rtsort.engine.filters.whitening import stream_whitener, whiten_each
@@ -63,6 +63,8 @@ class Bank(NamedTuple):
     """See `Probe.core`."""
     inverse_sigma: Float32Array
     """(n_channels,): see `Noise.inverse_sigma`."""
+    inverse_white_variance: Float32Array
+    """(n_channels,): 1 over the variance that whitening gives the noise, and 0 on channels that are left out."""
 
 
 def build_bank(model: Model) -> Bank:
@@ -96,7 +98,14 @@ def build_bank(model: Model) -> Bank:
         slopes=len(shifts) * np.gradient(shifts, axis=0),
     )
     core = Neighbours(*pack_lists(model.probe.core))
-    return Bank(whitener, templates, core, model.noise.inverse_sigma)
+    return Bank(whitener, templates, core, model.noise.inverse_sigma, _inverse_white_variance(model.noise))
+
+
+def _inverse_white_variance(noise: Noise) -> Float32Array:
+    """Whitening makes a variance of 1 of the noise together with its loading, which the signal does not have."""
+    scaled_taps = noise.taps * noise.sigma[noise.sites][:, :, None]
+    variance = 1 - WHITENING_LOADING * np.square(scaled_taps).sum(axis=(1, 2))
+    return np.asarray(noise.good / np.maximum(variance, WHITENING_LOADING), np.float32)
 
 
 def _interleave(template: Float32Array, widening: Float32Array) -> Float32Array:

@@ -16,6 +16,8 @@ from rtsort.engine.kernels.lanes import (
     add_product,
     any_positive,
     first_lanes,
+    highest,
+    larger,
     load,
     load_one,
     load_some,
@@ -34,6 +36,14 @@ UNSORTED_SIGMA = 5.5
 """Gaussian noise passes this about once in ten minutes on a channel."""
 CHANCE_LEVEL = 0.3
 """By this many variances the power just before a spike exceeds the usual, by chance."""
+LEVEL_RECOVERIES = 2
+BLANKED_RECOVERIES = 20
+"""The level of the residual, and the share that is blanked, are averaged over this many recovery times."""
+MOST_LEVEL_RISE = 3.0
+"""No moment counts as more than this many times that level, so that a spike hardly raises it."""
+LEAST_LEVEL = 0.1
+HUGE_SIGMA = 70.0
+"""No template describes a peak to better than one part in this many. So a larger one leaves more than the noise."""
 NEVER = -(2**62)
 """A sample so long ago that no interval from it is short, yet differences from it do not overflow."""
 _OPERATIONS_PER_SUBTRACTED_SAMPLE = 4
@@ -44,6 +54,8 @@ NOW, ORIGIN, LAST_BLANK, N_FOUND, N_OVERLOADED = range(5)
 
 N_OVERLOADED counts the samples at which the bound on work cut a fit short.
 """
+BLANKED_SHARE = 0
+"""Index of `Stream.recent`."""
 
 
 class Stream(NamedTuple):
@@ -68,6 +80,12 @@ class Stream(NamedTuple):
     may_have_peak: BoolArray
     """Per channel, whether the present tile may hold an unexplained spike."""
     inverse_sigma: Float32Array
+    level: Float32Array
+    """Per channel, the variance of `residual` over the last few tens of milliseconds, relative to the model's."""
+    recent: Float64Array
+    """Other running means, as named above."""
+    huge_until: Int64Array
+    """Per channel, until when a fit may still see a huge peak. The last is the latest of them all."""
     history: int
     """Columns of the past that are kept when the contents move."""
 
@@ -80,14 +98,16 @@ class Found(NamedTuple):
     sample: Int64Array
     """As it is published, or NEVER for a match that is subtracted but may be no spike at all."""
     which: Int32Array
-    """The template's place in the model; that plus the number of templates for a match that is too small to be the
-    unit's; or -1 minus the channel for an unexplained spike."""
+    """The template's place in the model; that plus the number of templates for a match that is too small or too
+    foreign to be the unit's; or -1 minus the channel for an unexplained spike."""
     size: Float32Array
     """Relative to the template, or for an unexplained spike its peak."""
     widening: Float32Array
     """The coefficient of the template's change with width."""
     lead: Float32Array
     """In log posterior, over the next best explanation."""
+    foreign: Float32Array
+    """The probability that it is none of the model's doing."""
 
 
 def new_found(room: int) -> Found:
@@ -98,6 +118,7 @@ def new_found(room: int) -> Found:
         size=np.zeros(room, np.float32),
         widening=np.zeros(room, np.float32),
         lead=np.zeros(room, np.float32),
+        foreign=np.zeros(room, np.float32),
     )
 
 
@@ -122,6 +143,9 @@ def new_stream(n_channels: int, timing: Timing) -> Stream:
         pending_until=np.zeros(n_channels, np.int64),
         may_have_peak=new_flags(n_channels),
         inverse_sigma=np.zeros(n_channels, np.float32),
+        level=np.ones(n_channels, np.float32),
+        recent=np.zeros(1),
+        huge_until=np.full(n_channels + 1, NEVER, np.int64),
         history=history,
     )
 
@@ -169,18 +193,47 @@ def append_tile(stream: Stream, bank: Bank, timing: Timing, signal: Float32Array
         window_start = column - bank.whitener.taps.shape[1] + 1
         apply_filter(bank.whitener, c, wave, window_start, stream.white, c, column, n_samples)
     for c in range(len(signal)):
-        n_over = zeros()
+        n_over = n_huge = zeros()
         for t in range(0, n_samples, WIDTH):
+            n_huge = n_huge + (abs(load(wave, c, column + t)) * bank.inverse_sigma[c] > HUGE_SIGMA)
             unexplained = load(wave, c, due + t) - load(stream.wave_explained, c, due + t)
             n_over = n_over + (abs(unexplained) * bank.inverse_sigma[c] > UNSORTED_SIGMA)
             residual = load(stream.white, c, column + t) - load(stream.white_explained, c, column + t)
             store(stream.residual, c, column + t, residual)
         stream.may_have_peak[c] = any_positive(n_over)
+        if any_positive(n_huge):
+            stream.huge_until[c] = stream.huge_until[-1] = stream.clock[NOW] + n_samples + stream.history
+
+
+@step
+def follow_levels(stream: Stream, bank: Bank, timing: Timing, now: int) -> None:
+    """Add to the running means the WIDTH latest samples whose spikes have been decided."""
+    n_back = timing.n_taps + WIDTH
+    weight = WIDTH / timing.recovery
+    is_blanked = now - stream.clock[LAST_BLANK] < n_back
+    blanked_share = stream.recent[BLANKED_SHARE]
+    if is_blanked or blanked_share > 1e-6:
+        stream.recent[BLANKED_SHARE] += weight / BLANKED_RECOVERIES * (is_blanked - blanked_share)
+    if not is_blanked:
+        for c in range(len(stream.level)):
+            values = load(stream.residual, c, now - stream.clock[ORIGIN] - n_back)
+            power = total(values * values) / WIDTH * bank.inverse_white_variance[c]
+            level = stream.level[c]
+            change = min(power, MOST_LEVEL_RISE * level) - level
+            stream.level[c] = max(LEAST_LEVEL, level + weight / LEVEL_RECOVERIES * change)
 
 
 @inlined
 def report(
-    stream: Stream, found: Found, time: float, sample: int, which: int, size: float, widening: float, lead: float
+    stream: Stream,
+    found: Found,
+    time: float,
+    sample: int,
+    which: int,
+    size: float,
+    widening: float,
+    lead: float,
+    foreign: float,
 ) -> None:
     """Fill the next row of `found`."""
     row = stream.clock[N_FOUND]
@@ -190,6 +243,7 @@ def report(
     found.size[row] = size
     found.widening[row] = widening
     found.lead[row] = lead
+    found.foreign[row] = foreign
     stream.clock[N_FOUND] = row + 1
 
 
@@ -241,7 +295,8 @@ def subtract(stream: Stream, bank: Bank, timing: Timing, unit: int, time: float,
 def noise_before(stream: Stream, timing: Timing, channel: int, column: int) -> float:
     """How many times the usual variance a channel had just before `column`, or 1 if that is within chance.
 
-    It is the lesser of two windows' power, so that one unexplained spike does not pass for noise.
+    It is the lesser of two windows' power, so that one unexplained spike does not pass for noise. A noise that
+    has lasted is known better from `level`.
     """
     earlier = later = zeros()
     for t in range(column - timing.level_window, column, WIDTH):
@@ -253,4 +308,20 @@ def noise_before(stream: Stream, timing: Timing, channel: int, column: int) -> f
         scaled = unexplained * stream.inverse_sigma[channel]
         earlier = add_product(earlier, scaled, scaled)
     power = min(total(earlier), total(later)) / timing.level_window
-    return max(1.0, power - CHANCE_LEVEL)
+    return max(1.0, max(power, stream.level[channel]) - CHANCE_LEVEL)
+
+
+@step
+def shadow_on(stream: Stream, timing: Timing, now: int) -> float:
+    """The noise variance that a huge peak of the last few milliseconds adds on every channel.
+
+    Its far field, its share in the reference and its slow tail all lie beyond its template.
+    """
+    keep_small()
+    end = now + 1 - stream.clock[ORIGIN]
+    largest = zeros()
+    for c in range(len(stream.wave)):
+        if now < stream.huge_until[c]:
+            for t in range(end - timing.n_seen - 2 * timing.level_window, end, WIDTH):
+                largest = larger(largest, abs(load(stream.wave, c, t)) * stream.inverse_sigma[c])
+    return max(0.0, (highest(largest) / HUGE_SIGMA) ** 2 - 1)

@@ -114,7 +114,7 @@ def advance(
                     offset = MOST_PEAK_OFFSET * (right - left) / -(left + right) if left + right < 0 else 0.0
                     outputs.last_spike[unit] = sample
                     lead = (height - threshold) * threshold / tables.noise_variance[unit]
-                    report(stream, found, sample + offset, sample, unit, np.float64(height), 0.0, lead)
+                    report(stream, found, sample + offset, sample, unit, np.float64(height), 0.0, lead, 0.0)
                     subtract(stream, bank, timing, unit, sample + offset, np.float64(height), 0.0)
             report_unsorted(stream, bank, timing, found, now)
         slide(outputs.filtered, n_in_tile, history)

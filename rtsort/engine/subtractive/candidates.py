@@ -55,7 +55,8 @@ CANDIDATE = np.dtype(
         ("position", np.float64),  # See `Timing`. It has a fraction.
         ("n_sites", np.int64),
         ("cost", np.float64),  # Minus its log prior, times the noise variance under it.
-        ("noise", np.float64),  # That variance.
+        ("noise", np.float64),  # That variance,
+        ("shadow", np.float64),  # and the part of it that a huge peak nearby leaves.
         ("template_error", np.float64),
         ("fatigue", np.float64),  # From 1 at once after its unit's last spike to 0 after a rest.
         ("paired", np.int64),  # The set of candidates whose products with this one are known.

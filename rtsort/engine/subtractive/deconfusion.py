@@ -26,6 +26,7 @@ from rtsort.engine.filters.stream import (
     Found,
     Stream,
     append_tile,
+    follow_levels,
     noise_before,
     report,
     subtract,
@@ -35,6 +36,7 @@ from rtsort.engine.kernels.jit import inlined, intp, keep_small, kernel, step
 from rtsort.engine.kernels.lanes import WIDTH, aligned_zeros, larger, load, lowest_bit, positive_bits, store, zeros
 from rtsort.engine.kernels.pointers import by_reference
 from rtsort.engine.subtractive.candidates import SIZE, WIDENING, energy_of
+from rtsort.engine.subtractive.foreign import foreign_probability
 from rtsort.engine.subtractive.lead import gain_and_lead
 from rtsort.engine.subtractive.pursuit import Fit, Workspace, explain, fitted_position, sample_at
 from rtsort.engine.subtractive.tables import Tables
@@ -53,6 +55,8 @@ LARGEST_RECOVERIES = 3
 """As those run out, a spike must come ever closer to this share of the largest in about that many recovery times."""
 TOO_SMALL_SD = 4.0
 """A match this far under its unit's sizes is a smaller neuron of like shape. It is subtracted, but not labelled."""
+MOST_FOREIGN = 0.8
+"""Nor is a match that is this likely to be none of the model's doing."""
 UNSORTED_GAIN = 18.0
 """A match that is no unit's goes out unsorted if it has this log-likelihood ratio, which is six noise deviations."""
 FIRING_MARGIN = 1.0
@@ -151,9 +155,11 @@ def _accept(fit: Fit, bank: Bank, running: RunningFilters, found: Found, i: int,
     measured_size = size + pull_of_prior
     least_own_size = spike.mean[SIZE] - TOO_SMALL_SD * np.sqrt(1 / spike.precision[SIZE] + noise_variance)
     is_too_small = measured_size < max(least_own_size, tables.units[unit].smallest * (1 - spike.fatigue))
-    if not is_too_small:
+    foreign = foreign_probability(fit, bank, i)
+    is_disowned = is_too_small or foreign > MOST_FOREIGN
+    if not is_disowned:
         work.last_spike[unit] = sample
-    if is_too_small or tables.units[unit].is_hidden:
+    if is_disowned or tables.units[unit].is_hidden:
         main_site = intp(bank.templates.site[bank.templates.start[unit]])
         column = sample - fit.stream.clock[ORIGIN]
         height = measured_size * tables.units[unit].peak
@@ -161,8 +167,8 @@ def _accept(fit: Fit, bank: Bank, running: RunningFilters, found: Found, i: int,
         if is_leftover or gain < UNSORTED_GAIN or tables.units[unit].is_silent:
             sample = NEVER
 
-    which = unit + len(tables.units) if is_too_small else unit
-    report(fit.stream, found, time, sample, which, measured_size, spike.fitted[WIDENING], lead)
+    which = unit + len(tables.units) if is_disowned else unit
+    report(fit.stream, found, time, sample, which, measured_size, spike.fitted[WIDENING], lead, foreign)
     work.counters[0].allowance -= subtract(fit.stream, bank, timing, unit, time, size, spike.fitted[WIDENING])
     for group in range(len(running.is_stale)):
         running.is_stale[group] |= tables.touched[unit, group]
@@ -318,6 +324,8 @@ def _advance(
             now = clock[NOW] + t
             if blank[start + t]:
                 clock[LAST_BLANK] = now
+            if now % WIDTH == 0:
+                follow_levels(stream, bank, timing, now)
             until_hop -= 1
             if until_hop == 0:
                 until_hop = timing.hop

@@ -14,7 +14,7 @@ import numpy as np
 
 from rtsort.core.arrays import Float32Array, Float64Array, Int64Array, RecordArray
 from rtsort.engine.filters.bank import Templates
-from rtsort.engine.filters.stream import ORIGIN, Stream, noise_before
+from rtsort.engine.filters.stream import ORIGIN, Stream, noise_before, shadow_on
 from rtsort.engine.filters.timing import RUN, Timing
 from rtsort.engine.kernels.jit import inlined, intp, keep_small, step
 from rtsort.engine.kernels.lanes import (
@@ -207,7 +207,10 @@ def _add_candidate(fit: Fit, unit: int, position: float) -> int:
     if work.noise_level[main_site] < 0:
         work.noise_level[main_site] = noise_before(fit.stream, timing, main_site, end_column - timing.n_taps)
     explained = power_under(candidates, timing.n_seen, i, fit.stream.white_explained, end_column - timing.n_seen)
-    spike.noise = work.noise_level[main_site] + TEMPLATE_ERROR * explained
+    spike.shadow = 0.0
+    if counters.now < fit.stream.huge_until[-1]:
+        spike.shadow = shadow_on(fit.stream, timing, counters.now)
+    spike.noise = work.noise_level[main_site] + TEMPLATE_ERROR * explained + spike.shadow
     is_short_interval = interval < SHORT_INTERVAL_REFRACTORIES * timing.refractory
     spike.cost = (prior.cost + SHORT_INTERVAL_COST * is_short_interval) * spike.noise
     return i

@@ -8,6 +8,7 @@ from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, FloatArray
 from rtsort.core.model import Unit
 from rtsort.engine.filters.bank import Templates, plain_template
 from rtsort.engine.filters.stream import Found
+from rtsort.learning.noise.moments import Swell
 from rtsort.learning.spikes import features
 from rtsort.learning.spikes.snippets import MARGIN, Snippets, cut, on_sites, shift
 from rtsort.learning.spikes.space import Space
@@ -20,6 +21,8 @@ ISOLATED_SHARE = 0.1
 """A spike is isolated if none that close has this share of its energy."""
 LARGEST_SIZE = 1.5
 """A spike that is larger than this many times its template may be another unit's."""
+MOST_FOREIGN = 0.4
+"""A unit learns nothing from a match that is this likely to be none of the model's doing."""
 MISALIGNED_SAMPLES = 2
 """Misfit is measured along the components of the templates, as they are and when off by this much."""
 
@@ -68,7 +71,7 @@ class Matches:
         self.widening = found.widening[order]
         self._start = start
         self._lead = found.lead[order]
-        self._is_labelled = is_too_small == 0
+        self._is_labelled = (is_too_small == 0) & (found.foreign[order] < MOST_FOREIGN)
         self._energy = model.energy[which] * self.size**2
         self._neighbour, self._neighbour_ratio = self._largest_neighbours(space)
         self.is_dwarfed = self._neighbour_ratio * ISOLATED_SHARE > 1
@@ -129,12 +132,14 @@ class Matches:
         return np.where(self._neighbour_ratio > 1, is_doubtful[self._neighbour], is_doubtful)
 
     def by_track(
-        self, residual: Float32Array, blank: UInt8Array, misfit: Float64Array, space: Space
+        self, residual: Float32Array, blank: UInt8Array, misfit: Float64Array, swell: Swell, space: Space
     ) -> list[tuple[Track, TrackSpikes]]:
         """Each template's spikes. The snippet of an isolated one is `residual` there, plus what was fitted to it."""
         model = self.model
         is_usable = are_usable(self.column, blank, space)
         is_isolated = self._is_labelled & (self._neighbour_ratio <= ISOLATED_SHARE)
+        main_sites = np.array([unit.sites[0] for unit in model.units], int)
+        is_isolated &= ~swell.spoils(self.column, main_sites[self.which])
         widened_basis = space.widening @ space.basis.T
         order = np.argsort(self.which, kind="stable")
         indices, firsts = np.unique(self.which[order], return_index=True)

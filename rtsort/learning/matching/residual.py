@@ -18,7 +18,7 @@ class Residual:
     def subtract(self, matches: Matches, chosen: BoolArray | slice = slice(None)) -> None:
         self._add(matches, chosen, -1)
 
-    def put_back(self, matches: Matches, chosen: BoolArray) -> None:
+    def put_back(self, matches: Matches, chosen: BoolArray | slice = slice(None)) -> None:
         self._add(matches, chosen, 1)
 
     def _add(self, matches: Matches, chosen: BoolArray | slice, sign: int) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtsort.core.arrays import Float32Array, Float64Array, Int32Array, IntArray, UInt8Array
-from rtsort.core.model import n_samples
+from rtsort.core.model import WHITENING_LOADING, n_samples
 from rtsort.core.probe import Probe
 
 WHITENING_SITES = 7
@@ -16,8 +16,6 @@ SPIKE_RADIUS_UM = 60
 """A bin with anything larger is not taken for noise, nor are the bins next to it, on all sites within this distance."""
 MOST_EXCLUDED_SHARE = 0.8
 """A channel that would lose this share of its bins that way loses only those with its own spikes."""
-LOADING = 0.03
-"""White noise added to the covariance, so that whitening does not blow up frequencies that hold nothing."""
 
 
 def _whitening_sites(probe: Probe) -> Int32Array:
@@ -115,7 +113,7 @@ class CovarianceEstimator:
         is_causal[:, :, -1] = sites <= channel
         is_used = is_causal.reshape(n_channels, n_inputs)
         correlation *= is_used[:, :, None] & is_used[:, None, :]
-        correlation += LOADING * np.eye(n_inputs)
+        correlation += WHITENING_LOADING * np.eye(n_inputs)
 
         own_present = n_taps - 1
         selector = np.zeros((n_channels, n_inputs, 1))

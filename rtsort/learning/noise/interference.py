@@ -75,21 +75,31 @@ class InterferenceTracker:
         self._suspected_hz: float | None = None
         """A line that has been seen once. It counts if the next search finds it at the same frequency."""
 
-    def update(self, residual: Float32Array, space: Space) -> list[Event]:
+    def rescale(self, gains: Float64Array) -> None:
+        self.patterns = tuple(np.asarray(pattern * gains, np.float32) for pattern in self.patterns)
+
+    def update(self, residual: Float32Array, space: Space, is_troubled: bool, is_blinded: bool) -> list[Event]:
+        """While the signal `is_troubled`, every stretch is searched. The slivers of one that `is_blinded` are not."""
         self._n_stretches += 1
         if self._n_stretches < self._search_due or residual.shape[1] < SHORTEST_SEARCH_S * space.rate_hz:
             return []
-        event = self._look_for_line(residual, space)
-        if event is None and self._suspected_hz is None and self._cancels_shared and space.probe.is_wide:
+        event = self._look_for_line(residual, space, is_troubled)
+        if (
+            event is None
+            and self._suspected_hz is None
+            and self._cancels_shared
+            and space.probe.is_wide
+            and not is_blinded
+        ):
             event = self._look_for_pattern(residual, space)
         if event is None:
             return []
         self._search_due = self._n_stretches + SETTLING_STRETCHES
         return [event]
 
-    def _look_for_line(self, residual: Float32Array, space: Space) -> Event | None:
+    def _look_for_line(self, residual: Float32Array, space: Space, is_troubled: bool) -> Event | None:
         suspected_hz = self._suspected_hz
-        is_due = self._n_stretches <= FIRST_STRETCHES or self._n_stretches % SEARCH_EVERY == 0
+        is_due = is_troubled or self._n_stretches <= FIRST_STRETCHES or self._n_stretches % SEARCH_EVERY == 0
         if suspected_hz is None and not is_due:
             return None
         self._suspected_hz = None

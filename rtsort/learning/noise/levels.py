@@ -1,10 +1,11 @@
 """Follows the background: each channel's level and health, and the covariance between spikes."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
-from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, UInt8Array
+from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, FloatArray, UInt8Array
 from rtsort.core.model import Noise, n_samples
 from rtsort.core.probe import Probe
 from rtsort.core.records import Event
@@ -17,6 +18,8 @@ PIECE_MS = 20.0
 """So much of each stretch goes into the covariance, in pieces of this length."""
 LEAST_MEASURED_MS = MEASURED_MS / 4
 """With less than this free of blanking, a stretch is passed over."""
+TYPICAL_SHARES = (0.05, 0.85)
+"""Sorted by power, the pieces are taken evenly between these shares. So sleep's up states count, but no burst."""
 SIZE_STRIDE = 8
 """The pieces are chosen by looking at one sample in this many."""
 QUIET_SHARE = 0.1
@@ -26,12 +29,6 @@ MOST_MEDIAN_EXCESS = 3
 """Spikes are taken to raise the median by no more than this factor."""
 MEMORY_STRETCHES = 8
 """The covariance is averaged over this many."""
-LEVEL_JUMP = 1.4
-LEVEL_FALL = 1.25
-"""A channel whose level rises or falls by these factors makes the old covariance worthless."""
-SPELL_RATIO = 1.3
-CALM_RISE = 1.02
-"""A channel is in a noisy spell while its level is this many times the calm one, which rises this much per stretch."""
 
 FLAT_SHARE = 0.2
 NOISY_RATIO = 4.0
@@ -46,11 +43,14 @@ SHORTED_CORRELATION = 0.9
 """Only pairs that correlate better than this are tested for it."""
 
 
-def find_faults(sigma: Float32Array, before: tuple[str, ...] | None) -> list[str]:
-    """Per channel: "flat", "noisy" or the empty string, from its deviation. `before` are the last faults."""
-    is_alive = sigma > 0
-    can_compare = is_alive.sum() >= FEWEST_COMPARED_CHANNELS
-    typical = float(np.median(sigma[is_alive])) if is_alive.any() else 0.0
+def find_faults(sigma: FloatArray, before: Sequence[str] | None, is_usual: BoolArray | bool = True) -> list[str]:
+    """Per channel: "flat", "noisy" or the empty string, from its deviation beside the channels that are `is_usual`.
+
+    `before` are the last faults.
+    """
+    is_compared = (sigma > 0) & is_usual
+    can_compare = is_compared.any() and np.count_nonzero(sigma) >= FEWEST_COMPARED_CHANNELS
+    typical = float(np.median(sigma[is_compared])) if is_compared.any() else 0.0
     faults = []
     for channel, level in enumerate(sigma):
         margin = RECOVERY_MARGIN if before and before[channel] else 1.0
@@ -88,31 +88,50 @@ def calibrate(signal: Float32Array, blank: UInt8Array, probe: Probe, rate_hz: fl
         common_sigma = float(robust_sigma(common[None, blank == 0])[0])
         if uses_reference(probe.is_wide, is_good, reference):
             signal = signal - (signal != 0) * common
-    return NoiseTracker(probe, rate_hz).update(signal, blank, common_sigma)
+    return NoiseTracker(probe, rate_hz).update(signal, blank, common_sigma=common_sigma)
 
 
 class NoiseTracker:
-    """Follows the noise through the stretches that it is shown."""
+    """Follows the noise on the channels whose signal is sound, and remembers it for the others."""
 
     def __init__(self, probe: Probe, rate_hz: float, noise: Noise | None = None) -> None:
-        self.in_noisy_spell: BoolArray = np.zeros(probe.n_channels, bool)
-        """Per channel, whether the noise is well above what it has been for the last minute or so."""
+        self.trusted_faults = noise.faults if noise else ("",) * probe.n_channels
+        """Of each channel when it was last sound."""
         self._noise = noise
         self._rate_hz = rate_hz
         self._estimator = CovarianceEstimator(probe, rate_hz)
         self._mean_covariance = np.zeros(self._estimator.shape)
-        self._mean_level: Float64Array = np.zeros(probe.n_channels)
-        self._n_averaged = 0
-        self._calm_sigma: Float32Array | None = None
+        self._n_averaged = np.zeros((probe.n_channels, probe.n_channels), int)
+        self._trusted_sigma = noise.sigma.astype(np.float64) if noise else np.zeros(probe.n_channels)
+        self._gains = np.ones(probe.n_channels)
+        """By which each channel's gain has changed. That does not make it noisy or flat."""
 
-    def update(self, residual: Float32Array, blank: UInt8Array, common_sigma: float | None = None) -> Noise | None:
-        """Learn from (n_channels, n_samples) whose known spikes have been subtracted. None until there is a signal."""
+    def rescale(self, gains: Float64Array) -> None:
+        self._gains = self._gains * gains
+        if self._noise:
+            common_sigma = self._noise.common_sigma * float(np.median(gains))
+            self._noise = dataclasses.replace(self._noise, common_sigma=common_sigma)
+
+    def update(
+        self,
+        residual: Float32Array,
+        blank: UInt8Array,
+        is_sound: BoolArray | bool = True,
+        is_changed_now: BoolArray | bool = False,
+        starts_afresh: bool = False,
+        common_sigma: float | None = None,
+    ) -> Noise | None:
+        """Learn from (n_channels, n_samples) whose known spikes have been subtracted. None until there is a signal.
+
+        A channel that is not sound keeps its trusted noise. It is left out if it `is_changed_now` to flat or noisy.
+        """
+        is_sound = np.broadcast_to(is_sound, len(residual))
         residual, blank = _typical_part(residual, blank, self._rate_hz)
         usable = np.flatnonzero(blank == 0)
-        if len(usable) < n_samples(LEAST_MEASURED_MS, self._rate_hz):
+        if len(usable) < n_samples(LEAST_MEASURED_MS, self._rate_hz) or not is_sound.any():
             return self._noise
         level = _level_between_spikes(residual[:, usable], self._rate_hz)
-        faults = find_faults(level, self._noise.faults if self._noise else None)
+        faults = find_faults(level / self._gains, self._noise.faults if self._noise else None, is_sound)
         if all(faults):
             return self._noise
         covariance = self._estimator.measure(residual, blank, level * _are_good(faults))
@@ -120,31 +139,33 @@ class NoiseTracker:
         if all(faults):
             return self._noise
 
-        is_good = _are_good(faults)
-        self._average_in(covariance, level, is_good)
-        mean_sigma = np.sqrt(np.diag(self._mean_covariance[0]))
-        inverse_sigma = np.divide(1, mean_sigma, out=np.zeros_like(mean_sigma), where=is_good)
-        sigma = np.where(inverse_sigma > 0, mean_sigma, level).astype(np.float32)
-        self._follow_spells(sigma, is_good)
-
+        self._average_in(covariance, is_sound & _are_good(faults), starts_afresh)
+        self.trusted_faults = tuple(np.where(is_sound, faults, self.trusted_faults).tolist())
+        faults = np.where(is_sound | is_changed_now, faults, self.trusted_faults).tolist()
+        is_good = _are_good(faults) & (self._trusted_sigma > 0)
+        inverse_sigma = np.divide(1, self._trusted_sigma, out=np.zeros(len(level)), where=is_good)
+        sigma = np.where(is_good, self._trusted_sigma, level).astype(np.float32)
+        faults = ["" if good else fault or "flat" for fault, good in zip(faults, is_good, strict=True)]
         if common_sigma is None:
             common_sigma = self._noise.common_sigma if self._noise else 0.0
         sites, taps = self._estimator.whitener(self._mean_covariance, inverse_sigma)
         self._noise = Noise(sigma, common_sigma, tuple(faults), sites, taps)
         return self._noise
 
-    def _average_in(self, covariance: Float64Array, level: Float32Array, is_good: BoolArray) -> None:
-        has_changed = (level > LEVEL_JUMP * self._mean_level) | (self._mean_level > LEVEL_FALL * level)
-        if (is_good & has_changed).any():
-            self._n_averaged = 0
-        self._n_averaged = min(self._n_averaged + 1, MEMORY_STRETCHES)
-        self._mean_level = (self._mean_level + (level - self._mean_level) / self._n_averaged) * is_good
-        self._mean_covariance += (covariance - self._mean_covariance) / self._n_averaged
+    def _average_in(self, covariance: Float64Array, is_learned: BoolArray, starts_afresh: bool) -> None:
+        is_pair_learned = is_learned[:, None] & is_learned
+        if starts_afresh:
+            self._n_averaged[is_pair_learned] = 0
+        self._n_averaged = np.minimum(self._n_averaged + is_pair_learned, MEMORY_STRETCHES)
+        weight = is_pair_learned / np.maximum(self._n_averaged, 1)
+        self._mean_covariance += weight * (covariance - self._mean_covariance)
 
-    def _follow_spells(self, sigma: Float32Array, is_good: BoolArray) -> None:
-        last_calm_sigma = sigma if self._calm_sigma is None else self._calm_sigma
-        self._calm_sigma = np.minimum(sigma, CALM_RISE * np.where(is_good, last_calm_sigma, np.inf))
-        self.in_noisy_spell = sigma > SPELL_RATIO * self._calm_sigma
+        # The other channels keep their deviation, and their correlation with these.
+        last_sigma = self._trusted_sigma
+        self._trusted_sigma = np.where(is_learned, np.sqrt(np.diag(self._mean_covariance[0])), last_sigma)
+        growth = np.divide(self._trusted_sigma, last_sigma, out=np.ones(len(last_sigma)), where=last_sigma > 0)
+        self._mean_covariance *= np.where(is_pair_learned, 1, growth[:, None] * growth)
+        np.fill_diagonal(self._mean_covariance[0], self._trusted_sigma**2)
 
 
 def _are_good(faults: Sequence[str]) -> BoolArray:
@@ -179,7 +200,7 @@ def _level_between_spikes(signal: Float32Array, rate_hz: float) -> Float32Array:
 
 
 def _typical_part(signal: Float32Array, blank: UInt8Array, rate_hz: float) -> tuple[Float32Array, UInt8Array]:
-    """MEASURED_MS of a stretch's second half, in pieces of middling power, so that no burst passes for noise."""
+    """MEASURED_MS of a stretch's second half, in pieces that stand for all but its loudest moments."""
     width = n_samples(PIECE_MS, rate_hz)
     n_wanted = round(MEASURED_MS / PIECE_MS)
     n_pieces = len(blank) // width // 2
@@ -193,6 +214,7 @@ def _typical_part(signal: Float32Array, blank: UInt8Array, rate_hz: float) -> tu
     n_blanked = np.count_nonzero(flags, axis=1)
     order = np.lexsort((relative_size, n_blanked))
     n_clear = int(np.count_nonzero(n_blanked == 0))
-    first = max(0, n_clear // 2 - n_wanted)
-    chosen = np.sort(order[first : first + n_wanted])
+    lowest, highest = (share * n_clear for share in TYPICAL_SHARES)
+    ranks = np.linspace(lowest, highest, n_wanted).astype(int) if n_clear > 2 * n_wanted else np.arange(n_wanted)
+    chosen = np.sort(order[ranks])
     return pieces[:, chosen].reshape(len(signal), -1), flags[chosen].ravel()

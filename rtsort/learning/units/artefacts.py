@@ -18,6 +18,8 @@ FEWEST_INTERVALS = 5
 UNIFORM_SITES = 3
 UNIFORM_SPREAD = 0.05
 """A waveform is uniform if, on this many sites or more, none differs from the first by this share of its peak."""
+FAR_SHARE = 0.3
+"""Beyond the sites that hold its core, a spike is mostly under this share of its peak."""
 LONGEST_SPIKE_MS = 1.3
 """No spike stays beyond half its peak for this long. The edge of a light pulse or of a movement does."""
 LEAST_TEMPLATE_SNR = 25.0
@@ -52,12 +54,27 @@ def _before_high_pass(wave: Float32Array, space: Space) -> FloatArray:
     return wave + np.sqrt(2) * once + twice
 
 
+def _spreads_too_far(track: Track, space: Space) -> bool:
+    """A neuron's spike falls off with distance. A lick or a sharp wave is nearly as large on distant sites."""
+    is_good = space.inverse_sigma[track.sites] > 0
+    waves = track.template[is_good, space.shape_window]
+    is_far = space.probe.distances_um[track.sites[0], track.sites[is_good]] > CORE_UM
+    if is_far.sum() < UNIFORM_SITES:
+        return False
+    shares = waves @ waves[0] / max(float(waves[0] @ waves[0]), np.finfo(np.float32).tiny)
+    # A neuron at the rig's own reference site is on all other sites too, but with the other sign there.
+    is_reference_copy = np.ptp(shares[is_far]) < FAR_SHARE and shares.min() < 0 < shares.max()
+    return bool(np.median(np.abs(shares[is_far])) > FAR_SHARE and not is_reference_copy)
+
+
 def is_transient(track: Track, space: Space) -> bool:
-    """Whether the template lasts too long for a spike, or is the same on sites that are too far apart for one."""
+    """Whether the template lasts too long for a spike, or reaches too far."""
     if is_uniform(track, space) and space.probe.distances_um[track.sites[0], track.sites].max() > CORE_UM:
         return True
     if track.white.snr_peak * len(track.snippets) ** 0.5 < LEAST_TEMPLATE_SNR:
         return False
+    if _spreads_too_far(track, space):
+        return True
     mean_wave = track.snippets.waves[:, 0].mean(axis=0) @ space.basis
     raw = _before_high_pass(mean_wave, space)
     top = int(np.abs(raw[: 3 * space.n_before // 2]).argmax())

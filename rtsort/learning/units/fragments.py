@@ -15,7 +15,8 @@ from rtsort.learning.units.track import Track
 JUDGED_SPIKES = 30
 """A template is judged on this many of its latest spikes."""
 LOCKED_SHARE = 0.75
-"""A part of a larger unit's spikes has over this share of them together with that unit's, beyond chance."""
+"""A part of a larger unit's spikes has over this share of them together with that unit's. For leftovers and spikelets,
+whose windows are long, it is the share of those that chance does not account for."""
 LEFTOVER_ENERGY_RATIO = 2.0
 FAR_FIELD_ENERGY_RATIO = 4.0
 SPIKELET_ENERGY_RATIO = 3.0
@@ -25,6 +26,8 @@ SPIKELET_MOST_CHANCE = 0.7
 """Where chance alone puts this share of the spikes with the larger unit's, their timing shows nothing."""
 FAR_FIELD_MS = 0.7
 """A far field peaks within this time of its spike."""
+COPY_JITTER_MS = 0.1
+"""A copy keeps its lag this well."""
 SPIKELET_MS = 6.0
 """Spikelets come within this time after a large spike."""
 SPIKELET_CHANCE_WINDOWS = 5
@@ -62,14 +65,27 @@ def is_leftover(track: Track, others: Sequence[Track], space: Space) -> bool:
     return by_chance < LEFTOVER_MOST_CHANCE and _is_locked(share_within_spikes(0), by_chance)
 
 
-def is_far_field(track: Track, others: Sequence[Track], space: Space) -> bool:
-    """Whether a unit is the part of a much larger one that lies beyond the sites of its template."""
+def is_copy(track: Track, others: Sequence[Track], space: Space) -> bool:
+    """Whether a unit is another one over again, on sites that its template does not reach.
+
+    That is so for the far field of a large spike, for a cell that two wires hear, and for what the rig's reference
+    copies to other channels. Two neurons never keep step as precisely as a unit of the same size has to.
+    """
     times = track.train[-JUDGED_SPIKES:]
     if len(times) < SMALLEST_CLUSTER:
         return False
     most_lag = space.samples(FAR_FIELD_MS)
-    larger = _larger(track, others, FAR_FIELD_ENERGY_RATIO)
-    return any(_share_near(times, other.train, -most_lag, most_lag) > LOCKED_SHARE for other in larger)
+    for other in others:
+        energy_ratio = other.white.energy / track.white.energy
+        is_senior = (other.is_published, energy_ratio) > (track.is_published, 1) and not other.status.silent
+        is_much_larger = energy_ratio > FAR_FIELD_ENERGY_RATIO
+        if not (is_senior or is_much_larger) or _share_near(times, other.train, -most_lag, most_lag) <= LOCKED_SHARE:
+            continue
+        lags = np.append(other.train, np.inf)[np.searchsorted(other.train, times - most_lag)] - times
+        is_in_step = np.abs(lags - np.median(lags)) < COPY_JITTER_MS * space.rate_hz / 1000
+        if is_much_larger or is_in_step.mean() > LOCKED_SHARE:
+            return True
+    return False
 
 
 def is_spikelet(track: Track, others: Sequence[Track], space: Space) -> bool:

@@ -227,12 +227,12 @@ class Track:
     def add_noise_gain(self, measured: float) -> None:
         self.noise_gain += NOISE_GAIN_STEP * (measured - self.noise_gain)
 
-    def add_spikes(self, spikes: TrackSpikes, is_noisy: bool, space: Space) -> None:
-        """In a noisy spell, a unit that is not hidden notes only their times."""
+    def add_spikes(self, spikes: TrackSpikes, is_held: bool, space: Space) -> None:
+        """While it `is_held`, only their times are noted."""
         times = spikes.time[spikes.is_labelled]
         self.train = np.sort(np.concatenate([self.train, times]), kind="stable")[-TRAIN_SPIKES:]
         self.n_matched += len(times)
-        if is_noisy and not self.status.hidden:
+        if is_held:
             return
         self.doubts = np.concatenate([self.doubts, doubt(spikes.lead[spikes.is_labelled])])[-DOUBTS_KEPT:]
         fatigue = trains.fatigue(spikes.time, self.train, space.rate_hz)
@@ -304,6 +304,13 @@ class Track:
         """Add `change` to the template and to its stored spikes, as if these had been fired where the neuron is now."""
         self._buffer.add_to_all(space.compress(change))
         self.template = self.template + change
+        self.whiten(space)
+
+    def rescale(self, gains: Float64Array, space: Space) -> None:
+        """Multiply the template and its stored spikes by `gains` (n_channels,), as the amplifier now does."""
+        own_gains = gains[self.sites, None].astype(np.float32)
+        self.snippets.waves[:] *= own_gains
+        self.template = self.template * own_gains
         self.whiten(space)
 
     def confirm(self, snippets: Snippets, space: Space) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtsort.core.arrays import BoolArray, IntArray
+from rtsort.core.arrays import IntArray
 from rtsort.core.records import Event
 from rtsort.learning.clustering import grouping, one_or_two
 from rtsort.learning.edits import Edit, retirement_event
@@ -55,14 +55,11 @@ class Moment(NamedTuple):
     serial: int
     """Of the model that is being prepared."""
     space: Space
-    in_noisy_spell: BoolArray
-    """(n_channels,). Units there are neither judged nor changed until it is over."""
+    held: frozenset[Track]
+    """Those whose sites cannot be trusted. They are neither judged nor changed."""
 
     def age_s(self, track: Track) -> float:
         return (self.now - track.born) / self.space.rate_hz
-
-    def is_noisy(self, track: Track) -> bool:
-        return bool(self.in_noisy_spell[track.sites[0]])
 
 
 @dataclass
@@ -128,7 +125,7 @@ class UnitSet:
         """Retire what has faded, and split or merge the units whose evidence has grown, or all if `thorough`."""
         space = moment.space
         for track in list(self._tracks):
-            if track not in self or track.is_displaced or moment.is_noisy(track):
+            if track not in self or track.is_displaced or track in moment.held:
                 continue
             reason = publication.reason_to_retire(track, moment.age_s(track), space)
             if reason:
@@ -157,7 +154,7 @@ class UnitSet:
         """`is_last`: no more signal will come, so a strong new unit does not wait to be confirmed."""
         space = moment.space
         for track in list(self._tracks):
-            if track not in self:
+            if track not in self or track in moment.held:
                 continue
             if _is_background(track):
                 is_unmistakable = is_last and track.n_matched == 0 and self._is_unmistakable(track, space)
@@ -321,7 +318,7 @@ class UnitSet:
         if is_transient and not track.status.silent and moment.now >= self._transient_event_due:
             self._transient_event_due = moment.now + round(TRANSIENT_EVENT_INTERVAL_S * space.rate_hz)
             self._events.append(transient_event(track.template, track.sites, space))
-        is_silent = is_transient or fragments.is_far_field(track, self._tracks, space)
+        is_silent = is_transient or fragments.is_copy(track, self._tracks, space)
         _set_status(track, silent=is_silent)
         return not (is_silent or fragments.is_spikelet(track, self._tracks, space))
 

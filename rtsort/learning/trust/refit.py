@@ -1,0 +1,151 @@
+"""Fits what all units share, a gain or a shift of the tissue, to spikes that were detected without any template.
+
+Each guess turns the templates into what they should look like now. It scores one point for every spike that one of
+those explains in shape and in size, and less for a poorer match.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, FloatArray, Int32Array, IntArray
+from rtsort.detection.peaks import extrema, neighbours, one_per_spike
+from rtsort.learning.spikes.snippets import cut
+from rtsort.learning.spikes.space import Space
+
+LARGE_PEAK = 6.0
+"""In noise deviations. Smaller spikes say too little of their shape."""
+MOST_SPIKES = 300
+"""The latest of them are kept."""
+HALF_WIDTH_MS = 0.4
+COMPARED_SITES = 7
+"""Spikes and templates are compared this far to either side of their extrema, on this many sites around the peak."""
+SHAPE_TOLERANCE = 0.05
+NOISE_TOLERANCE = 0.2
+"""A match scores 1/e if it leaves the first share of the spike's energy, plus the second of its noise, beyond noise."""
+SIZE_SD = 0.13
+"""Of the logarithm of a spike's size."""
+
+GAIN_FACTORS = np.geomspace(0.7, 1.3, 13)
+"""The noise tells a change of gain only roughly, since spikes add to it, so these multiples of that are tried."""
+SAME_GAIN_RATIO = 1.12
+"""Sites whose noise has changed alike within this factor have had the same change of gain."""
+FEWEST_POINTS = 4.0
+LEAST_SHARE = 0.1
+LEAD_RATIO = 1.6
+"""A guess is believed if it has this many points, this share of the most possible, and this many times its rival's."""
+
+
+class Shape(NamedTuple):
+    """A template, or several guesses at it."""
+
+    sites: Int32Array
+    waves: Float32Array
+    """(..., n_sites, template_length), in the units of the input."""
+
+
+class Sightings(NamedTuple):
+    """Large spikes, cut from the signal before anything was subtracted."""
+
+    channel: IntArray
+    waves: Float32Array
+    """(n_spikes, n_channels, n_samples), in the units of the input, and zero beyond COMPARED_SITES."""
+
+    def then(self, later: "Sightings") -> "Sightings":
+        channel = np.concatenate([self.channel, later.channel])
+        return Sightings(channel[-MOST_SPIKES:], np.concatenate([self.waves, later.waves])[-MOST_SPIKES:])
+
+    def at(self, which: BoolArray) -> "Sightings":
+        return Sightings(self.channel[which], self.waves[which])
+
+
+def sight(signal: Float32Array, is_usable: BoolArray, inverse_level: FloatArray, space: Space) -> Sightings:
+    """From `signal` (n_channels, n_samples). `is_usable` (n_samples,) says where a spike may lie."""
+    peaks = extrema(signal, inverse_level.astype(np.float32), LARGE_PEAK)
+    peaks = one_per_spike(peaks, neighbours(space.probe), space.rate_hz)
+    peaks = peaks.at(np.flatnonzero(is_usable[peaks.time.astype(int)])[-MOST_SPIKES:])
+    half_width = space.samples(HALF_WIDTH_MS)
+    waves = np.zeros((len(peaks.time), len(signal), 2 * half_width), np.float32)
+    for channel in np.unique(peaks.channel).tolist():
+        spikes = np.flatnonzero(peaks.channel == channel)
+        sites = space.probe.core[channel][:COMPARED_SITES]
+        waves[spikes[:, None], sites] = cut(signal, sites, peaks.time[spikes] - half_width, 2 * half_width)
+    return Sightings(peaks.channel, waves)
+
+
+def _around_extremum(guesses: FloatArray, half_width: int) -> FloatArray:
+    """Each of (n_guesses, n_sites, template_length), cut around its own largest value, between samples."""
+    n_guesses, _, length = guesses.shape
+    each = np.arange(n_guesses)
+    main = np.abs(guesses[each, np.abs(guesses).max(axis=2).argmax(axis=1)])
+    top = np.clip(main.argmax(axis=1), half_width + 1, length - half_width - 2)
+    left, middle, right = (main[each, top + step] for step in (-1, 0, 1))
+    centre = top + np.clip(0.5 * (right - left) / np.maximum(2 * middle - left - right, 1e-20), -0.5, 0.5)
+    columns = (centre.astype(int)[:, None] + np.arange(-half_width, half_width))[:, None]
+    later_share = (centre % 1)[:, None, None]
+    earlier, later = (np.take_along_axis(guesses, columns + step, axis=2) for step in (0, 1))
+    return np.asarray(earlier + later_share * (later - earlier), np.float32)
+
+
+def match_scores(
+    guesses: Sequence[Shape], spikes: Sightings, inverse_level: FloatArray, gains: Float64Array, space: Space
+) -> Float64Array:
+    """(n_spikes, n_guesses, n_gains): from 0 to 1, how well the best template explains each spike.
+
+    The waves of each of `guesses` are (n_guesses, n_sites, template_length). Each is tried at all `gains`.
+    """
+    scaled = spikes.waves * inverse_level[:, None].astype(np.float32)
+    energy_per_site = np.einsum("nst,nst->ns", scaled, scaled)
+    is_seen = energy_per_site > 0
+    energy = energy_per_site.sum(axis=1)
+    noise_share = np.minimum(is_seen.sum(axis=1) * scaled.shape[2] / energy, 0.9)
+    tolerance = SHAPE_TOLERANCE + NOISE_TOLERANCE * noise_share
+
+    scores = np.zeros((len(energy), len(guesses[0].waves) if guesses else 1, len(gains)))
+    for sites, waves in guesses:
+        near = np.flatnonzero(np.isin(spikes.channel, space.core(sites)))
+        if not len(near):
+            continue
+        expected = _around_extremum(waves * inverse_level[sites, None], scaled.shape[2] // 2)
+        products = scaled[near[:, None], sites].reshape(len(near), -1) @ expected.reshape(len(expected), -1).T
+        expected_energy = is_seen[near[:, None], sites] @ np.einsum("gst,gst->sg", expected, expected) + 1e-30
+        size = np.maximum(products / expected_energy, 1e-20)
+        left_share = 1 - size * products.clip(0) / energy[near, None]
+        shape_cost = np.maximum(0, left_share - noise_share[near, None]) / tolerance[near, None]
+        size_cost = 0.5 * (np.log(size[:, :, None] / gains) / SIZE_SD) ** 2
+        scores[near] = np.maximum(scores[near], np.exp(-shape_cost[:, :, None] - size_cost))
+    return scores
+
+
+def is_believed(points: float, rival_points: float, n_spikes: int) -> bool:
+    return points >= max(FEWEST_POINTS, LEAST_SHARE * n_spikes, LEAD_RATIO * rival_points)
+
+
+def fit_gains(
+    templates: Sequence[Shape], spikes: Sightings, level: Float64Array, ratio: Float64Array, space: Space
+) -> Float64Array | None:
+    """(n_channels,): the factor by which the spikes have grown on each site, or None if they do not tell yet.
+
+    The noise has changed by `ratio` to `level`. Either the spikes have changed with it, or they have not.
+    """
+    is_unchanged = np.abs(np.log(ratio)) < np.log(SAME_GAIN_RATIO)
+    if is_unchanged.all():
+        return np.ones(len(ratio))
+    shared_ratio = np.median(ratio[~is_unchanged])
+    is_shared = np.abs(np.log(ratio / shared_ratio)) < np.log(SAME_GAIN_RATIO)
+    by_noise = np.where(is_shared, shared_ratio, ratio)
+    guessed_gains = np.where(is_unchanged, 1.0, GAIN_FACTORS[:, None] * by_noise)
+    guessed_gains = np.vstack([np.ones(len(ratio)), guessed_gains])
+
+    spikes = spikes.at(~is_unchanged[spikes.channel])
+    guesses = [Shape(sites, waves * guessed_gains[:, sites, None]) for sites, waves in templates]
+    points = match_scores(guesses, spikes, 1 / level, np.ones(1), space).sum(axis=(0, 2))
+    if len(points) == 1:
+        return None
+    is_other_gain = np.abs(np.log(GAIN_FACTORS * shared_ratio)) > np.log(SAME_GAIN_RATIO)
+    best = 1 + int(np.argmax(points[1:] * is_other_gain))
+    if is_believed(points[best], points[0], len(spikes.channel)):
+        return guessed_gains[best]
+    by_noise_points = points[1 + int(np.abs(GAIN_FACTORS - 1).argmin())]
+    return guessed_gains[0] if is_believed(points[0], by_noise_points, len(spikes.channel)) else None
