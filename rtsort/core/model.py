@@ -1,6 +1,6 @@
 """The model: everything that has been learned about a recording, as an immutable value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,9 @@ LOWEST_LINE_HZ = 40.0
 """Slower regular events may be spikes, so they are never cancelled."""
 WHITENING_LOADING = 0.03
 """White noise added to the covariance, so that whitening does not blow up frequencies that hold nothing."""
+UNCHECKED_IDENTITY = 0.5
+SURE_IDENTITY = 0.95
+"""`Quality.identity` of a unit that has not been looked for in this signal yet, and from which on it can be good."""
 
 
 def n_samples(duration_ms: float, rate_hz: float) -> int:
@@ -102,6 +105,8 @@ class Quality:
     verdict: str = "multi-unit"
     provisional: bool = False
     """Too few spikes have been seen to call it good, or to rule that out."""
+    identity: float = 1.0
+    """The probability that it is the neuron that had this id before the model was loaded, or the tissue jumped."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +136,8 @@ class Unit:
     """It is hidden, and its matches are no spikes of their own: artefacts, or the far reach of a larger spike."""
     misfit_share: float = 0.0
     """The share of its energy that the template has lately failed to explain, as when it lags behind a drift."""
+    curated: bool = False
+    """It was imported from a user's sorting, so it is neither split, nor merged with another such unit."""
 
     @property
     def label(self) -> int:
@@ -164,6 +171,17 @@ class Model:
     def units(self) -> tuple[Unit, ...]:
         """The units whose ids are published."""
         return tuple(unit for unit in self.templates if not unit.hidden and unit.merged_into is None)
+
+    def unchecked(self) -> "Model":
+        """This model as it stands before another signal: nothing in it is sure, and no unit is good."""
+        templates = []
+        for unit in self.templates:
+            if not unit.hidden or unit.dropped:
+                verdict = "multi-unit" if unit.quality.verdict == "good" else unit.quality.verdict
+                quality = replace(unit.quality, verdict=verdict, provisional=True, identity=UNCHECKED_IDENTITY)
+                unit = replace(unit, quality=quality)
+            templates.append(unit)
+        return replace(self, templates=tuple(templates))
 
     def channel(self, unit: Unit) -> int:
         """The channel of the stream on which a unit is centred."""

@@ -25,6 +25,8 @@ WARNING_KINDS = (
     "markers_dropped",
     "disk_low",
     "signal_not_stored",
+    "model_refused",
+    "model_outdated",
     "clock_stepped",
     "rate_wrong",
     "stamps_late",

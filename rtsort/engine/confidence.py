@@ -26,7 +26,7 @@ def doubt(lead: FloatArray) -> FloatArray:
 
 def least_error(unit: Unit) -> float:
     """No spike is surer than its unit."""
-    return 1.0 if unit.hidden else UNSEEN_SHARE * unit.quality.false_rate
+    return 1.0 if unit.hidden else max(UNSEEN_SHARE * unit.quality.false_rate, 1 - unit.quality.identity)
 
 
 def confidence(lead: FloatArray, foreign: FloatArray, least_errors: Float32Array) -> FloatArray:

@@ -1,29 +1,34 @@
 """The recipe: from each stretch of signal to the next model. `Learner.learn` names the steps, which follow in order."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
-from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, UInt8Array
-from rtsort.core.model import Model, Noise
+from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, FloatArray, UInt8Array
+from rtsort.core.model import SURE_IDENTITY, Model, Noise
 from rtsort.core.records import Event
 from rtsort.core.settings import Settings
+from rtsort.detection.peaks import Peaks
 from rtsort.engine.conditioning.chain import MAJORITY
 from rtsort.engine.engine import Compiled, Engine, compile_model
+from rtsort.engine.filters.bank import Bank, build_bank
 from rtsort.engine.filters.whitening import whiten_signal
 from rtsort.learning.clustering.pool import Pools
 from rtsort.learning.edits import Edit
 from rtsort.learning.matching.matches import IssuedModel, Matches, are_usable
 from rtsort.learning.matching.residual import Residual
 from rtsort.learning.matching.unexplained import find_peaks, learners_detector
-from rtsort.learning.motion.drift import MotionTracker
+from rtsort.learning.motion.drift import LARGEST_LAG_UM, MotionTracker, jump_event
 from rtsort.learning.noise.interference import InterferenceTracker
 from rtsort.learning.noise.levels import NoiseTracker, calibrate, fault_events
 from rtsort.learning.noise.moments import Swell, with_movement_blanked
 from rtsort.learning.noise.neighbours import ESTIMATED, PROVISIONAL, LayoutEstimator
 from rtsort.learning.spikes.space import Space
-from rtsort.learning.stretch import Stretch, Update
-from rtsort.learning.trust.guard import REACHED_SHARE, Guard, Ruling, energy_share
+from rtsort.learning.stretch import Findings, Stretch, Update
+from rtsort.learning.trust import refit
+from rtsort.learning.trust.guard import REACHED_SHARE, Guard, Ruling, energy_share, sight_spikes
+from rtsort.learning.trust.recognition import SAME_SHARE, SAME_SHIFT_UM, Recognition
 from rtsort.learning.units import quality
 from rtsort.learning.units.track import Track, TrackSpikes
 from rtsort.learning.units.upkeep import Moment, UnitSet
@@ -32,6 +37,8 @@ MODELS_KEPT = 4
 """The engine's spikes can be learned from if one of this many latest models found them."""
 NOISE_CHANGE = 0.05
 """Templates are whitened again when a channel's noise has changed by this share."""
+IDENTITY_CHANGE = 0.02
+"""A model that holds still is issued again when a unit's identity has changed by this much."""
 OWN_LOOK_AHEAD_MS = 0.7
 """Labels made with less, or by the linear form, are too rough to learn from, so the learner matches for itself."""
 
@@ -40,6 +47,12 @@ def _is_near(is_site: BoolArray, space: Space) -> BoolArray:
     """(n_channels,): the sites, and those whose spikes would be whitened with one of them that is in use."""
     is_used = is_site & space.noise.good
     return is_site | is_used[space.noise.sites].any(axis=1)
+
+
+def _overlap(tracks: Sequence[Track], space: Space) -> FloatArray:
+    """(n_tracks, n_tracks): the cosines of their footprints."""
+    footprints = np.array([track.white.footprint for track in tracks]).reshape(-1, space.probe.n_channels)
+    return footprints @ footprints.T
 
 
 class Learner:
@@ -56,7 +69,11 @@ class Learner:
         self._qualities = {track: unit.quality for track, unit in zip(tracks, model.templates, strict=True)}
         self._motion = MotionTracker(model)
         self._layout = LayoutEstimator(model.rate_hz) if model.probe.name == PROVISIONAL else None
+        self._recognition = Recognition(self._units, [unit.rate_hz for unit in model.templates], space)
+        self._unfollowed: refit.Fit | None = None
+        """A change that was found while the model could not be adapted."""
         self._start_on(space)
+        self._remember(model, build_bank(model))
 
     def _start_on(self, space: Space) -> None:
         """Set up everything that depends on the layout of the probe."""
@@ -78,70 +95,105 @@ class Learner:
             self._serial += 1
             return self._issue(stretch.end, [])
 
-        # 2. Subtract the spikes of the known units.
-        batches = self._match(stretch)
-        residual = Residual(stretch.signal, self._space)
-        for matches in batches:
-            residual.subtract(matches)
+        # 2. Subtract the spikes of the known units, and see where the model still explains the signal.
+        batches, residual = self._subtract_units(stretch)
+        ruling, fit = self._rule(stretch, residual, batches, adapts=True)
+        fit = fit or self._unfollowed
+        self._unfollowed = None
 
-        # 3. See on which sites the model still explains the signal, and measure the noise there.
-        ruling = self._rule(stretch, residual, batches)
+        # 3. Measure the noise in what is left. If all units have changed together, follow that, and start afresh.
         blank = with_movement_blanked(stretch.blank, residual.signal, self._space)
-        noise_events = ruling.events + self._learn_noise(residual.signal, blank, ruling)
+        gains = ruling.gains if fit is None or fit.gain == 1 else np.full(self._space.probe.n_channels, fit.gain)
+        noise_events = self._learn_noise(residual.signal, blank, ruling, gains)
         self._serial += 1
         space = self._space
         units = self._units
-        if ruling.gains is not None:
-            self._follow_gains(ruling.gains)
-            return self._issue(stretch.end, noise_events)
         is_doubted = ~ruling.is_sound
-        held = frozenset(track for track in units.tracks if self._is_held(track, is_doubted))
-
-        # 4. Cut out each unit's spikes, and detect those that no template explains well.
-        swell = Swell(residual.signal, space)
-        spikes_by_track = self._cut_out_spikes(batches, residual, blank, swell, held)
-        unexplained = find_peaks(self._detector, residual.signal, space)
-        is_usable = are_usable(unexplained.time, blank, space) & ~_is_near(is_doubted, space)[unexplained.channel]
-        sound_spikes = [(track, spikes) for track, spikes in spikes_by_track if track not in held]
-
-        # 5. Measure the tissue's sway. If it has jumped, move the templates with it.
-        space = self._space = dataclasses.replace(space, sway=self._motion.measure_sway(sound_spikes, space))
-        moment = Moment(stretch.end, self._serial, space, held)
-        jump = self._motion.find_jump(
-            unexplained.at(is_usable), residual.signal, stretch.start, sound_spikes, units.tracks, space
-        )
-        if jump is not None:
-            units.follow_jump(jump.shift_um, jump.unmoved, moment)
-            self._pools = Pools()  # A group of spikes from before the jump could pass for a unit that has moved.
-
-        # 6. Let each template follow its spikes. Then split, merge and retire.
+        moment = Moment(stretch.end, self._serial, space, self._held_tracks(is_doubted))
         for track in units.tracks:
             track.begin_stretch(stretch.start)
+        if self._follow_shared_change(gains, fit, moment) or self._recognition.is_fitting:
+            return self._issue(stretch.end, noise_events, ruling.events)
+
+        # 4. Cut out each unit's spikes, and detect those that no template explains well.
+        spikes_by_track = self._cut_out_spikes(batches, residual, blank, moment.held)
+        unexplained = find_peaks(self._detector, residual.signal, space)
+        is_usable = are_usable(unexplained.time, blank, space) & ~_is_near(is_doubted, space)[unexplained.channel]
+        sound_spikes = [(track, spikes) for track, spikes in spikes_by_track if track not in moment.held]
+
+        # 5. Measure the tissue's sway. If it has jumped, move the templates with it.
+        space = self._space = space.with_sway(self._motion.measure_sway(sound_spikes, space))
+        moment = moment._replace(space=space)
+        jump = self._find_jump(unexplained.at(is_usable), sound_spikes, residual, blank)
+        if jump and abs(jump.shift_um) > LARGEST_LAG_UM:
+            self._follow_shared_change(None, jump, moment)
+            return self._issue(stretch.end, [*noise_events, jump_event(jump.shift_um)], ruling.events)
+
+        # 6. Let each template follow its spikes. Then split, merge and retire.
         for track, spikes in spikes_by_track:
             if track in units and track.valid_from < moment.serial:
-                track.add_spikes(spikes, track in held, space)
+                track.add_spikes(spikes, track in moment.held, space)
         units.review(moment, thorough)
 
-        # 7. Cluster the unexplained spikes into new templates, and publish those that have proved themselves.
+        # 7. Cluster the unexplained spikes into new templates. Give the ids that are being looked for to their
+        #    neurons, and publish the templates that have proved themselves.
         self._pools.add(unexplained, is_usable, residual.signal, stretch.start, space)
         units.admit(self._pools.take_clusters(stretch.end, space, thorough), moment)
+        self._recognition.pair(moment)
         units.publish_and_hide(moment, stretch.is_last)
 
         # 8. Move all templates with the drift that they share. Then rate the units, and build the filters.
         self._motion.update_shift(units.tracks, space)
-        drift_um = self._motion.take_drift_um(stretch.end)
+        drift_um = self._motion.note_lag(jump.shift_um) if jump else self._motion.take_drift_um(stretch.end)
         if drift_um:
             units.follow_drift(drift_um, space)
-        return self._issue(stretch.end, noise_events + units.take_events())
+            self._recognition.follow_drift(drift_um, space)
+        return self._issue(stretch.end, noise_events, ruling.events)
+
+    def check(self, stretch: Stretch, model: Model, serial: int) -> Update | Findings:
+        """As `learn`, while the templates and ids of `model`, which is in use and has that `serial`, hold still.
+
+        Only what it says of itself can change: how sure each unit is, and whether it fits at all.
+        """
+        if self._layout is not None:
+            return Findings([])
+        had_stopgap = self._stopgap is not None
+        batches, residual = self._subtract_units(stretch)
+        ruling, fit = self._rule(stretch, residual, batches, adapts=False)
+        space = self._space
+        moment = Moment(stretch.end, self._serial, space, self._held_tracks(self._guard.is_untrusted))
+        if fit and not fit.is_believed:
+            self._recognition.refuse_model(fit, space)
+        elif fit and (fit.shift_um or fit.gain != 1):
+            self._unfollowed = fit
+        elif not (self._unfollowed or self._recognition.is_fitting):
+            self._unfollowed = self._observe(batches, residual, stretch.blank, moment)
+        findings = Findings(ruling.events + self._recognition.take_events() + self._units.take_events())
+
+        checked = self._as_checked(model, stretch.end)
+        if had_stopgap and self._stopgap is None:
+            checked = dataclasses.replace(checked, noise=space.noise)
+        if checked is model:
+            return findings
+        self._serial += 1
+        compiled = compile_model(checked, self._settings)
+        self._remember(checked, compiled.bank)
+        return Update(self._serial, 0, compiled, [], findings, checked_serial=serial)
 
     def edit(self, edit: Edit, model: Model) -> Update:
         """`model` is the one in use, which may be behind the learner's. The update is that, with only the edit."""
         self._serial += 1
         enlarged = self._units.apply(edit)
+        if edit.verb == "relearn":
+            self._recognition.forget()
+            self._unfollowed = None
+            self._guard = Guard(self._space, has_units=False)
         if enlarged is not None:
             self._qualities.pop(enlarged, None)  # It is judged afresh, with the spikes that it has gained.
         edited, events = edit.applied_to(dataclasses.replace(model, next_id=self._units.next_id))
-        return Update(self._serial, 0, compile_model(edited, self._settings), events, is_edit=True)
+        compiled = compile_model(edited, self._settings)
+        self._remember(edited, compiled.bank)
+        return Update(self._serial, 0, compiled, events, is_edit=True)
 
     def recalibrate(self, stretch: Stretch, model: Model, blinded_from: int) -> Update:
         """Measure the noise afresh, on a stretch that was only band-passed. `model` is as for `edit`."""
@@ -150,15 +202,17 @@ class Learner:
         noise = calibrate(stretch.signal, stretch.blank, space.probe, space.rate_hz, self._settings.reference)
         if noise is None:
             return Update(self._serial, 0, compile_model(model, self._settings), [], is_edit=True)
+        events: list[Event] = []
+        findings = Findings([])
         if model.units:
-            events = self._guard.blind(blinded_from, self._units.tracks, space)
+            findings = Findings(self._guard.blind(blinded_from, self._units.tracks, space))
             noise = self._stopgap = dataclasses.replace(noise, lines_hz=space.noise.lines_hz)
         else:
             self._start_on(dataclasses.replace(space, noise=noise))
             self._whiten_templates()
             events = fault_events(model.noise, noise, space.probe)
         compiled = compile_model(dataclasses.replace(model, noise=noise), self._settings)
-        return Update(self._serial, 0, compiled, events, is_edit=True, is_recalibrated=True)
+        return Update(self._serial, 0, compiled, events, findings, is_edit=True, is_recalibrated=True)
 
     def _learn_layout(self, stretch: Stretch, thorough: bool) -> bool:
         """Returns whether the layout is known now."""
@@ -171,6 +225,13 @@ class Learner:
         self._start_on(dataclasses.replace(self._space, probe=probe))
         self._layout = None
         return True
+
+    def _subtract_units(self, stretch: Stretch) -> tuple[list[Matches], Residual]:
+        batches = self._match(stretch)
+        residual = Residual(stretch.signal, self._space)
+        for matches in batches:
+            residual.subtract(matches)
+        return batches, residual
 
     def _match(self, stretch: Stretch) -> list[Matches]:
         """The engine's spikes where they will do, in a batch for each model that it used. Else the learner's own."""
@@ -189,41 +250,136 @@ class Learner:
         found = found._replace(time=found.time + stretch.start)
         return [Matches(issued, found, stretch.start, space)]
 
-    def _rule(self, stretch: Stretch, residual: Residual, batches: list[Matches], adapts: bool = True) -> Ruling:
-        was_left_out = np.array([bool(fault) for fault in self._noise.trusted_faults])
+    def _rule(
+        self, stretch: Stretch, residual: Residual, batches: list[Matches], adapts: bool
+    ) -> tuple[Ruling, refit.Fit | None]:
+        """The ruling on each site, and how a loaded model fits, if that has just become clear."""
+        space = self._space
+        look = self._guard.look(residual, stretch.blank, stretch.start)
+        fit = None
+        if self._recognition.is_fitting and not look.is_blinded:
+            spikes = sight_spikes(residual, batches, stretch.blank, look.level, space)
+            fit = self._recognition.fit_model(spikes, look, len(stretch.blank) / space.rate_hz, space)
+        if fit and fit.is_believed:
+            self._recognition.announce_fit(fit, is_followed=adapts)
+        news = fit or self._unfollowed
         ruling = self._guard.rule(
-            residual, batches, stretch.blank, stretch.start, self._units.tracks, was_left_out, self._space, adapts
+            look,
+            residual,
+            batches,
+            stretch.blank,
+            stretch.start,
+            self._units.tracks,
+            np.array([bool(fault) for fault in self._noise.trusted_faults]),
+            space,
+            adapts=adapts and not (news and news.gain != 1),
+            starts_afresh=adapts and news is not None,
         )
-        is_still_changed = ruling.look.is_changed_now & ~ruling.is_adopted
+        is_still_changed = look.is_changed_now & ~ruling.is_adopted
         if is_still_changed.mean() < MAJORITY:
             self._stopgap = None
-        return ruling
+        return ruling, fit
 
-    def _is_held(self, track: Track, is_doubted: BoolArray) -> bool:
-        has_lost_main_site = not self._space.inverse_sigma[track.sites[0]]
-        return has_lost_main_site or bool(is_doubted.any() and energy_share(track, is_doubted) > REACHED_SHARE)
+    def _held_tracks(self, is_doubted: BoolArray) -> frozenset[Track]:
+        """Those that have lost their main site, or depend on one that `is_doubted` (n_channels,)."""
+        tracks = self._units.tracks
+        held = [track for track in tracks if not self._space.inverse_sigma[track.sites[0]]]
+        if is_doubted.any():
+            held += [track for track in tracks if energy_share(track, is_doubted) > REACHED_SHARE]
+        return frozenset(held)
 
-    def _follow_gains(self, gains: Float64Array) -> None:
-        for track in self._units.tracks:
-            track.rescale(gains, self._space)
-        self._pools = Pools()
+    def _follow_shared_change(self, gains: Float64Array | None, fit: refit.Fit | None, moment: Moment) -> bool:
+        """Scale, move or drop all templates at once. Returns whether any of that was needed."""
+        space = moment.space
+        has_moved = fit is not None and (fit.shift_um != 0 or fit.explained_share < SAME_SHARE)
+        if gains is not None:
+            self._recognition.rescale(gains)
+            for track in self._units.tracks:
+                track.rescale(gains, space)
+        if fit and not fit.is_believed:
+            self._recognition.refuse_model(fit, space)
+        elif fit and has_moved:
+            self._recognition.move(fit.shift_um, moment)
+            self._motion.note_jump(fit.shift_um, moment.now, space.rate_hz)
+        elif gains is None:
+            return False
+        self._pools = Pools()  # A group of earlier spikes could pass for a unit that has changed.
         self._issued = {}  # What the engine still finds with those is of no use.
+        return True
 
-    def _learn_noise(self, residual: Float32Array, blank: UInt8Array, ruling: Ruling) -> list[Event]:
+    def _find_jump(
+        self,
+        unexplained: Peaks,
+        spikes_by_track: list[tuple[Track, TrackSpikes]],
+        residual: Residual,
+        blank: UInt8Array,
+    ) -> refit.Fit | None:
+        """How far the tissue has moved, if the spikes that `residual` has left show that it has."""
+        space = self._space
+        if not self._motion.may_have_jumped(unexplained, spikes_by_track):
+            return None
+        spikes = sight_spikes(residual, [], blank, space.noise.sigma.astype(np.float64), space)
+        templates = [refit.Shape(track.sites, track.template) for track in self._units.tracks if track.is_published]
+        fit = refit.fit_shift_and_gain(templates, spikes, np.inf, space.inverse_sigma, np.ones(1), True, space)
+        return fit if fit.is_believed and abs(fit.shift_um) > SAME_SHIFT_UM else None
+
+    def _observe(
+        self, batches: list[Matches], residual: Residual, blank: UInt8Array, moment: Moment
+    ) -> refit.Fit | None:
+        """Confirm the units that are being looked for, without adapting any. Returns a jump, if there was one."""
+        space = moment.space
+        if not (self._recognition.has_claims or self._motion.shift_um is not None):
+            return None
+        spikes_by_track = self._cut_out_spikes(batches, residual, blank, frozenset(self._units.tracks))
+        sound_spikes = [(track, spikes) for track, spikes in spikes_by_track if track not in moment.held]
+        for track, spikes in sound_spikes:
+            if track.identity < 1:
+                track.observe(spikes)
+        self._recognition.pair(moment, gives_ids=False)
+        if moment.held:
+            return None
+        jump = self._find_jump(find_peaks(self._detector, residual.signal, space), sound_spikes, residual, blank)
+        if jump is None or abs(jump.shift_um) <= LARGEST_LAG_UM:
+            return None
+        self._recognition.announce_fit(jump, is_followed=False)
+        return jump
+
+    def _as_checked(self, model: Model, now: int) -> Model:
+        """`model`, with each unit as sure as it is known to be now. The same object if nothing has changed."""
+        tracks = {track.id: track for track in self._units.tracks}
+        if model.templates and not tracks:
+            return dataclasses.replace(model, templates=())
+        units = []
+        for unit in model.templates:
+            track = tracks.get(unit.id)
+            identity = 0.0 if self._unfollowed else track.identity if track else unit.quality.identity
+            if abs(identity - unit.quality.identity) > IDENTITY_CHANGE or (identity == 1 != unit.quality.identity):
+                judged = quality.measure(track, self._units.tracks, now, self._space) if track else unit.quality
+                if identity < SURE_IDENTITY and judged.verdict == "good":
+                    judged = dataclasses.replace(judged, verdict="multi-unit", provisional=True)
+                unit = dataclasses.replace(unit, quality=dataclasses.replace(judged, identity=identity))
+            units.append(unit)
+        is_same = all(unit is before for unit, before in zip(units, model.templates, strict=True))
+        return model if is_same else dataclasses.replace(model, templates=tuple(units))
+
+    def _learn_noise(
+        self, residual: Float32Array, blank: UInt8Array, ruling: Ruling, gains: Float64Array | None
+    ) -> list[Event]:
         """Bring the space, and the whitened templates, up to date. Returns news of bad channels and interference."""
         last = self._space
         look = ruling.look
-        if ruling.gains is not None:
-            self._noise.rescale(ruling.gains)
-            self._interference.rescale(ruling.gains)
-        noise = self._noise.update(residual, blank, ruling.is_sound, look.is_changed_now, ruling.is_adopted.any())
+        if gains is not None:
+            self._noise.rescale(gains)
+            self._interference.rescale(gains)
+        noise = self._noise.update(residual, blank, ruling.is_sound, look.is_changed_now, bool(ruling.is_adopted.any()))
         noise = noise or last.noise
         events = fault_events(last.noise, noise, last.probe)
         present_noise = dataclasses.replace(
             noise, sigma=np.where(ruling.is_sound, noise.sigma, look.level).astype(np.float32)
         )
         present = dataclasses.replace(last, noise=present_noise)
-        events += self._interference.update(residual, present, not ruling.is_sound.all(), look.is_blinded)
+        is_spoilt = look.is_blinded or self._recognition.is_fitting
+        events += self._interference.update(residual, present, not ruling.is_sound.all(), is_spoilt)
         noise = dataclasses.replace(noise, lines_hz=self._interference.lines_hz, patterns=self._interference.patterns)
         self._space = dataclasses.replace(last, noise=noise)
 
@@ -237,10 +393,11 @@ class Learner:
             track.whiten(self._space)
 
     def _cut_out_spikes(
-        self, batches: list[Matches], residual: Residual, blank: UInt8Array, swell: Swell, held: frozenset[Track]
+        self, batches: list[Matches], residual: Residual, blank: UInt8Array, held: frozenset[Track]
     ) -> list[tuple[Track, TrackSpikes]]:
         """`residual` comes without any matched spike. It is left with the doubtful ones, which may be a new unit's."""
         space = self._space
+        swell = Swell(residual.signal, space)
         # The smaller of two spikes stays in the larger one's snippet. Were it only what that template lacks,
         # subtracting it would keep the template wrong for good.
         for matches in batches:
@@ -259,19 +416,40 @@ class Learner:
             residual.subtract(matches, matches.is_dwarfed & ~is_doubtful)
         return spikes_by_track
 
-    def _issue(self, now: int, events: list[Event]) -> Update:
+    def _issue(self, now: int, events: list[Event], site_events: Sequence[Event] = ()) -> Update:
         compiled, issued = self._build_model(now, self._settings)
+        self._keep(issued)
+        events = events + self._recognition.take_events() + self._units.take_events()
+        return Update(self._serial, now, compiled, events, Findings(list(site_events)))
+
+    def _keep(self, issued: IssuedModel) -> None:
         self._issued[self._serial] = issued
-        self._issued = {serial: model for serial, model in self._issued.items() if serial > self._serial - MODELS_KEPT}
-        return Update(self._serial, now, compiled, events)
+        self._issued = dict(list(self._issued.items())[-MODELS_KEPT:])
+
+    def _remember(self, model: Model, bank: Bank) -> None:
+        """Let the engine's spikes be used with a model that was not built here, if its templates are all known."""
+        by_id = {track.id: track for track in self._units.tracks}
+        if all(unit.id in by_id for unit in model.templates):
+            self._keep(self._as_issued(model, bank, [by_id[unit.id] for unit in model.templates]))
+
+    def _as_issued(self, model: Model, bank: Bank, tracks: list[Track]) -> IssuedModel:
+        return IssuedModel(
+            serial=self._serial,
+            units=model.templates,
+            templates=bank.templates,
+            tracks=tracks,
+            total_shifts=[track.total_shift for track in tracks],
+            overlap=_overlap(tracks, self._space),
+            energy=np.array([track.white.energy for track in tracks]),
+        )
 
     def _build_model(self, now: int, settings: Settings) -> tuple[Compiled, IssuedModel]:
         space = self._space
         tracks = list(self._units.tracks)
         rates_hz = [track.rate_hz(now, space) for track in tracks]
-        footprints = np.array([track.white.footprint for track in tracks]).reshape(-1, space.probe.n_channels)
-        overlap = footprints @ footprints.T
-        self._qualities = quality.assess(tracks, self._qualities, overlap, rates_hz, self._serial, space)
+        self._qualities = quality.assess(
+            tracks, self._qualities, _overlap(tracks, space), rates_hz, self._serial, space
+        )
 
         units = tuple(track.unit(rate, self._qualities[track]) for track, rate in zip(tracks, rates_hz, strict=True))
         noise = dataclasses.replace(self._stopgap, lines_hz=space.noise.lines_hz) if self._stopgap else space.noise
@@ -279,13 +457,4 @@ class Learner:
             space.rate_hz, space.band_hz, space.probe, noise, units, self._units.next_id, self._motion.shift_um
         )
         compiled = compile_model(model, settings)
-        issued = IssuedModel(
-            serial=self._serial,
-            units=units,
-            templates=compiled.bank.templates,
-            tracks=tracks,
-            total_shifts=[track.total_shift for track in tracks],
-            overlap=overlap,
-            energy=np.array([track.white.energy for track in tracks]),
-        )
-        return compiled, issued
+        return compiled, self._as_issued(model, compiled.bank, tracks)

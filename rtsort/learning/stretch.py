@@ -2,7 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,12 @@ class Stretch:
         return self.start + len(self.blank)
 
 
+class Findings(NamedTuple):
+    """News of the signal, which goes out at once, whenever the next model takes effect."""
+
+    events: list[Event]
+
+
 @dataclass(frozen=True, eq=False)
 class Update:
     """The next model."""
@@ -58,6 +64,9 @@ class Update:
     compiled: Compiled
     events: list[Event]
     """Their samples are filled in when the model takes effect."""
+    findings: Findings = field(default_factory=lambda: Findings([]))
+    checked_serial: int | None = None
+    """It is the model of this serial, as a check has rated it, and takes effect at once if that is still in use."""
     is_edit: bool = False
     """It is the model in use with one change, and takes effect at once."""
     is_recalibrated: bool = False

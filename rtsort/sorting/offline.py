@@ -98,6 +98,7 @@ def _sort_again(
         settings=pipeline.settings.model_copy(update={"learn": False}),
         model=pipeline.model,
         first_sample=first_sample,
+        checks=False,
     )
 
     def is_news(event: Event) -> bool:

@@ -24,7 +24,7 @@ from rtsort.learning.edits import Edit
 from rtsort.learning.noise.interference import with_size
 from rtsort.learning.noise.levels import calibrate, fault_events
 from rtsort.learning.noise.neighbours import PROVISIONAL, LayoutEstimator
-from rtsort.learning.stretch import Stretch, Update
+from rtsort.learning.stretch import Findings, Stretch, Update
 from rtsort.probe.fitting import fit_probe
 from rtsort.sorting.background.inbox import Inbox
 from rtsort.sorting.background.runner import BackgroundRunner, InlineRunner, Render
@@ -48,7 +48,10 @@ def _columns_of(probe: Probe, n_channels: int) -> slice | IntArray | None:
 
 
 class Pipeline:
-    """`make_runner` is called once the arguments have been checked. What `render` makes of a model is in `rendered`."""
+    """`make_runner` is called once the arguments have been checked. What `render` makes of a model is in `rendered`.
+
+    Unless it `checks`, a model that it is given is believed as it is.
+    """
 
     _stretch: Stretch
     _is_calibration_stretch: bool
@@ -67,6 +70,7 @@ class Pipeline:
         make_runner: Callable[[], InlineRunner] = InlineRunner,
         render: Render | None = None,
         keeps_decisions: bool = False,
+        checks: bool = True,
     ) -> None:
         check_kind("probe", probe, Probe, "rtsort.load_probe(name_or_file)")
         check_kind("model", model, Model, "rtsort.load_model(file)")
@@ -81,6 +85,8 @@ class Pipeline:
             check_model_fits(model, self.rate_hz, sorted_sites, probe is not None, self._band_hz)
         elif not self.settings.learn:
             raise RtsortError("With learn = false and no model there would never be any units. Give a model, or learn.")
+        self._checks = checks
+        model = model.unchecked() if model and checks else model
         self.model = model
         self.schedule = Schedule(self.rate_hz)
         self.rendered: Any = None
@@ -183,7 +189,9 @@ class Pipeline:
         if self._now == self._stretch.end:
             self._end_stretch()
             self._start_stretch()
-        for result in self.inbox.take(lambda update: self.schedule.due(update.learned_until) <= self._now):
+        for result in self.inbox.take(
+            lambda update: self.schedule.due(update.learned_until) <= self._now, self._serial
+        ):
             self._receive(result)
         if self._now >= self._overload_due:
             self._report_overload()
@@ -217,8 +225,8 @@ class Pipeline:
         if count and not self.model:
             self._calibrate(self._stretch)
         if self.model and not self.is_calibrating:
-            self._runner.learn(self._stretch, True)
-        for result in self.inbox.take(lambda _: True):
+            self._runner.hand_over("learn", self._stretch, True)
+        for result in self.inbox.take(lambda _: True, self._serial):
             self._receive(result)
 
     def take_over(self, other: "Pipeline") -> None:
@@ -285,7 +293,10 @@ class Pipeline:
             self._note(Decision(self.next_sample, "no_signal"))
             self._tell("no_signal", "Nearly everything looks like an artefact. Sorting waits for a usable signal.")
         elif self.settings.learn and not self.inbox.frozen:
-            self._runner.learn(stretch, self.schedule.ends_opening(stretch.end))
+            self._runner.hand_over("learn", stretch, self.schedule.ends_opening(stretch.end))
+            return
+        elif self._checks and not self.inbox.is_editing:
+            self._runner.hand_over("check", stretch, self.model, self._serial)
             return
         self._runner.spent.append(stretch)
 
@@ -322,9 +333,11 @@ class Pipeline:
         self._install(compile_model(model, self.settings))
         self._runner.begin(model, self._serial, self.settings, self._render)
 
-    def _receive(self, result: Update | Event) -> None:
+    def _receive(self, result: Update | Findings | Event) -> None:
         if isinstance(result, Event):
             self._stamp([result])
+        elif isinstance(result, Findings):
+            self._stamp(result.events)
         elif result.serial > self._serial:
             self._file_found()
             self._serial = result.serial

@@ -23,7 +23,7 @@ FILE_NAME = "model.npz"
 """In a run folder."""
 _UNIT_FIELDS = ("id", "rate_hz", "noise_gain", "hidden", "name", "muted", "merged_into", "dropped")
 
-_LATER_UNIT_FIELDS = ("silent", "misfit_share")
+_LATER_UNIT_FIELDS = ("silent", "misfit_share", "curated")
 """Older files lack these."""
 _TAP_COUNTS = range(4, 25, 4)
 """The lengths of whitening filter that a file may have."""

@@ -1,8 +1,8 @@
 """The tissue's motion along the probe, estimated from all units at once.
 
 Drift is measured on the large units, and all templates are moved with it: a small or sparse unit has too few clear
-spikes to keep up by itself. A jump leaves every template behind at once, so it is measured on the spikes that no longer
-fit. The sway is measured on single spikes, and moves no template.
+spikes to keep up by itself. A jump leaves every template behind at once, so it is only noticed here, and `trust.refit`
+measures it. The sway is measured on single spikes, and moves no template.
 """
 
 from collections.abc import Sequence
@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtsort.core.arrays import Float32Array, Float64Array
+from rtsort.core.arrays import Float32Array
 from rtsort.core.model import Model
 from rtsort.core.probe import Probe
+from rtsort.core.records import Event
 from rtsort.detection.peaks import Peaks
 from rtsort.learning.noise.neighbours import ESTIMATED, PROVISIONAL
 from rtsort.learning.spikes import point_source
-from rtsort.learning.spikes.snippets import Snippets, cut
+from rtsort.learning.spikes.snippets import Snippets
 from rtsort.learning.spikes.space import Space
 from rtsort.learning.spikes.sway import JUDGED_SPIKES, Sway
 from rtsort.learning.units.track import Track, TrackSpikes
@@ -32,14 +33,7 @@ UNEXPLAINED_RISE = 0.15
 UNEXPLAINED_STEP = 0.25
 """The weight of each stretch in that mean."""
 FEWEST_UNEXPLAINED = 10
-MOST_UNEXPLAINED = 150
-"""It is measured on this many of them, the latest."""
-SHIFTS_UM = np.arange(-60.0, 61.0, 3.0)
-"""The jumps that are tried. One step to either side of 0 does not count as one."""
-COMPARED_HALF_WIDTH_MS = 0.4
-"""Spikes and moved templates are compared this far to either side of their extrema."""
-JUMP_EVIDENCE = 4.0
-"""Moved templates must fit those spikes better by this many standard errors."""
+"""It takes this many of them."""
 DRIFT_STEP_UM = 2.0
 """Templates are moved once the shift has changed by this much. In still tissue it changes by less."""
 DRIFT_GAIN = 0.8
@@ -54,13 +48,6 @@ BAND_NOISE_VARIANCE = 4.0
 """Of band-passed noise along a template that is not whitened, in variances of a sample."""
 LEAST_OFFSET_SD_UM = 1.0
 """However large a spike is, it places its neuron no better than this."""
-
-
-class Jump(NamedTuple):
-    shift_um: float
-    """Up the probe."""
-    unmoved: set[Track]
-    """The units that have gone on fitting their spikes after it."""
 
 
 class _Position(NamedTuple):
@@ -81,6 +68,12 @@ def can_see_motion(probe: Probe) -> bool:
     return any(np.ptp(y_um[sites]) >= SHORTEST_PROBE_UM for sites in probe.reach)
 
 
+def jump_event(shift_um: float) -> Event:
+    direction = "up" if shift_um > 0 else "down"
+    message = f"The tissue has jumped about {abs(shift_um):.0f} µm {direction} the probe. Units follow it."
+    return Event("tissue_jumped", 0, message, {"shift_um": shift_um})
+
+
 def _is_large(track: Track) -> bool:
     return track.white.snr_peak > LARGE_PEAK
 
@@ -96,7 +89,6 @@ class MotionTracker:
         self._positions: dict[Track, _Position] = {}
         self._usual_unexplained_share = 1.0
         self._followed_um = self.shift_um or 0.0
-        self._lag_um = 0.0
         self._n_stretches = 0
         self._jump_settled = 0.0
 
@@ -104,11 +96,6 @@ class MotionTracker:
         """How far all templates should be moved up the probe now, which is mostly not at all."""
         if self.shift_um is None:
             return 0.0
-        if self._lag_um:
-            lag_um = self._lag_um
-            self._lag_um = 0.0
-            self._followed_um = self.shift_um + DRIFT_GAIN * lag_um
-            return DRIFT_GAIN * lag_um
         if now < self._jump_settled:
             self._followed_um = self.shift_um
         change_um = self.shift_um - self._followed_um
@@ -146,45 +133,35 @@ class MotionTracker:
         offsets = [
             _offsets(track, spikes.snippets, space)
             for track, spikes in spikes_by_track
-            if track.is_published and _is_large(track) and not track.is_displaced and len(spikes.snippets)
+            if track.is_published and _is_large(track) and len(spikes.snippets)
         ]
         return space.sway.extended(offsets, space.rate_hz)
 
-    def find_jump(
-        self,
-        unexplained: Peaks,
-        residual: Float32Array,
-        start: int,
-        spikes_by_track: list[tuple[Track, TrackSpikes]],
-        tracks: Sequence[Track],
-        space: Space,
-    ) -> Jump | None:
-        """`unexplained` are the peaks of `residual` (n_channels, n_samples), whose first sample is `start`."""
+    def may_have_jumped(self, unexplained: Peaks, spikes_by_track: list[tuple[Track, TrackSpikes]]) -> bool:
+        """Whether the share of the large spikes that fit no template has risen at a stroke."""
         if self.shift_um is None:
-            return None
-        unexplained = unexplained.at(unexplained.height > LARGE_PEAK)
-        fitting = [(track, _fitting_times(spikes)) for track, spikes in spikes_by_track if _is_large(track)]
-        n_unexplained = len(unexplained.time)
-        n_fitting = sum(len(times) for _, times in fitting)
+            return False
+        n_unexplained = int(np.count_nonzero(unexplained.height > LARGE_PEAK))
+        n_fitting = sum(
+            np.count_nonzero(spikes.snippets.misfit <= 1) for track, spikes in spikes_by_track if _is_large(track)
+        )
         unexplained_share = n_unexplained / max(1, n_unexplained + n_fitting)
         has_risen = unexplained_share > self._usual_unexplained_share + UNEXPLAINED_RISE
         self._usual_unexplained_share += UNEXPLAINED_STEP * (unexplained_share - self._usual_unexplained_share)
+        return has_risen and n_unexplained >= FEWEST_UNEXPLAINED
 
-        large = [track for track in tracks if track.is_published and _is_large(track) and not track.is_displaced]
-        if not has_risen or n_unexplained < FEWEST_UNEXPLAINED or len(large) < FEWEST_UNITS:
-            return None
-        latest = unexplained.at(np.arange(n_unexplained)[-MOST_UNEXPLAINED:])
-        shift_um = _best_shift_um(_cosines_when_moved(large, latest, residual, space))
-        if shift_um is None:
-            return None
-        if abs(shift_um) <= LARGEST_LAG_UM:
-            self._lag_um = shift_um
-            return None
-        self._jump_settled = start + AFTER_JUMP_S * space.rate_hz
+    def note_lag(self, lag_um: float) -> float:
+        """The templates trail fast drift by this much. Returns how far to move them."""
+        assert self.shift_um is not None
+        self._followed_um = self.shift_um + DRIFT_GAIN * lag_um
+        return DRIFT_GAIN * lag_um
+
+    def note_jump(self, shift_um: float, now: int, rate_hz: float) -> None:
+        """All templates have been moved by this much."""
+        if self.shift_um is not None:
+            self.shift_um += shift_um
+        self._jump_settled = now + AFTER_JUMP_S * rate_hz
         self._usual_unexplained_share = 1.0  # Until the templates have caught up, misfits are no news.
-        # Half of the spikes that fit nothing came before this, so it is surely after the jump.
-        after_jump = start + np.median(unexplained.time)
-        return Jump(shift_um, {track for track, times in fitting if (times > after_jump).any()})
 
 
 def _along_probe_um(track: Track, space: Space) -> float:
@@ -209,39 +186,3 @@ def _offsets(track: Track, snippets: Snippets, space: Space) -> Sway:
     offset_um = np.clip(product_per_site @ growth_per_um / energy_per_um2, -LARGEST_LAG_UM, LARGEST_LAG_UM)
     variance_um2 = BAND_NOISE_VARIANCE / energy_per_um2 + LEAST_OFFSET_SD_UM**2
     return Sway(snippets.time, offset_um, np.full(len(snippets), 1 / variance_um2))
-
-
-def _fitting_times(spikes: TrackSpikes) -> Float64Array:
-    return spikes.snippets.time[spikes.snippets.misfit <= 1]
-
-
-def _cosines_when_moved(tracks: list[Track], peaks: Peaks, residual: Float32Array, space: Space) -> Float64Array:
-    """(n_tracks, n_peaks, n_shifts): how like each spike each template is, once moved by each of SHIFTS_UM."""
-    half_width = space.samples(COMPARED_HALF_WIDTH_MS)
-    channels = np.arange(len(residual), dtype=np.int32)
-    waves = cut(residual, channels, peaks.time - half_width, 2 * half_width) * space.inverse_sigma[:, None]
-    for wave, channel in zip(waves, peaks.channel, strict=True):
-        wave[~np.isin(channels, space.probe.core[channel])] = 0
-    waves /= np.linalg.norm(waves, axis=(1, 2), keepdims=True)
-
-    cosines = np.zeros((len(tracks), len(waves), len(SHIFTS_UM)))
-    for i, track in enumerate(tracks):
-        extremum = int(np.clip(np.abs(track.template[0]).argmax(), half_width, space.template_length - half_width))
-        template = track.template[:, extremum - half_width : extremum + half_width]
-        expected = point_source.moved(template, track.sites, SHIFTS_UM, space) * space.inverse_sigma[track.sites, None]
-        expected = expected.reshape(len(SHIFTS_UM), -1)
-        cosines[i] = waves[:, track.sites].reshape(len(waves), -1) @ expected.T / np.linalg.norm(expected, axis=1)
-    return cosines
-
-
-def _best_shift_um(cosines: Float64Array) -> float | None:
-    """The shift with which the units explain the spikes best, if that is clearly better than none."""
-    explained_share = cosines.max(axis=0).clip(0) ** 2
-    best = int(explained_share.mean(axis=0).argmax())
-    unmoved = len(SHIFTS_UM) // 2
-    gain = explained_share[:, best] - explained_share[:, unmoved]
-    is_significant = gain.mean() > JUMP_EVIDENCE * gain.std() / np.sqrt(len(gain))
-    if not is_significant or abs(best - unmoved) <= 1:
-        return None
-    agreeing_units = np.unique(cosines[:, gain > 0, best].argmax(axis=0))
-    return float(SHIFTS_UM[best]) if len(agreeing_units) >= FEWEST_UNITS else None

@@ -78,8 +78,10 @@ class InterferenceTracker:
     def rescale(self, gains: Float64Array) -> None:
         self.patterns = tuple(np.asarray(pattern * gains, np.float32) for pattern in self.patterns)
 
-    def update(self, residual: Float32Array, space: Space, is_troubled: bool, is_blinded: bool) -> list[Event]:
-        """While the signal `is_troubled`, every stretch is searched. The slivers of one that `is_blinded` are not."""
+    def update(self, residual: Float32Array, space: Space, is_troubled: bool, is_spoilt: bool) -> list[Event]:
+        """While the signal `is_troubled`, every stretch is searched. A residual that `is_spoilt`, by blanks or by
+        templates that may not fit, is searched for lines alone.
+        """
         self._n_stretches += 1
         if self._n_stretches < self._search_due or residual.shape[1] < SHORTEST_SEARCH_S * space.rate_hz:
             return []
@@ -89,7 +91,7 @@ class InterferenceTracker:
             and self._suspected_hz is None
             and self._cancels_shared
             and space.probe.is_wide
-            and not is_blinded
+            and not is_spoilt
         ):
             event = self._look_for_pattern(residual, space)
         if event is None:

@@ -1,7 +1,7 @@
 """Finds the moments of a stretch from which nothing is to be learned.
 
 The engine blanks large disturbances as they come. Smaller ones show only in hindsight: the slow swings of a movement
-by their lack of zero crossings (Franke et al. 2010, section 2.7), and sharp waves by the swell that the high-pass leaves.
+by their lack of zero crossings (Franke et al. 2010, section 2.7), and sharp waves by the swell that they leave.
 """
 
 import math

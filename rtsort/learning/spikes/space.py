@@ -1,5 +1,6 @@
 """Waveforms as the engine sees them: whitened, so that distances are in noise deviations."""
 
+import copy
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 
@@ -79,6 +80,12 @@ class Space:
     def widening(self) -> Float32Array:
         """(template_length, template_length): a spike times this is its change with width."""
         return band.widening_matrix(self.band_hz, self.rate_hz, self.n_before, self.template_length)
+
+    def with_sway(self, sway: Sway) -> "Space":
+        """It keeps what has been computed from the noise."""
+        swaying = copy.copy(self)
+        object.__setattr__(swaying, "sway", sway)
+        return swaying
 
     def samples(self, duration_ms: float) -> int:
         return n_samples(duration_ms, self.rate_hz)

@@ -56,8 +56,18 @@ class Guard:
         """Since the level has been steady at another value."""
         self._sighted_level = np.ones(space.probe.n_channels)
 
+    @property
+    def is_untrusted(self) -> BoolArray:
+        """(n_sites,): where the user has been told of trouble."""
+        return self._watch.is_untrusted
+
+    def look(self, residual: Residual, blank: UInt8Array, start: int) -> Look:
+        """`rule` has to follow."""
+        return self._watch.look(residual.signal, blank, start)
+
     def rule(
         self,
+        look: Look,
         residual: Residual,
         batches: list[Matches],
         blank: UInt8Array,
@@ -65,13 +75,16 @@ class Guard:
         tracks: Sequence[Track],
         was_left_out: BoolArray,
         space: Space,
-        adapts: bool = True,
+        adapts: bool,
+        starts_afresh: bool,
     ) -> Ruling:
-        """`was_left_out` (n_sites,): the trusted model does without these, so their level may be anything."""
-        look = self._watch.look(residual.signal, blank, start)
+        """`was_left_out` (n_sites,): the trusted model does without these, so their level may be anything.
+
+        If the model `starts_afresh` on this signal, every level is adopted.
+        """
         units = [track for track in tracks if track.is_published]
         units_by_site = _units_by_site(units if look.has_changed.any() else [], space)
-        is_adopted = look.has_changed & was_left_out & (not look.is_blinded)
+        is_adopted = starts_afresh | (look.has_changed & was_left_out & (not look.is_blinded))
         gains = None
         if adapts and not look.is_blinded and (look.has_changed & ~is_adopted).any():
             has_units = np.array([bool(ids) for ids in units_by_site])

@@ -11,6 +11,7 @@ import numpy as np
 
 from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, FloatArray, Int32Array, IntArray
 from rtsort.detection.peaks import extrema, neighbours, one_per_spike
+from rtsort.learning.spikes import point_source
 from rtsort.learning.spikes.snippets import cut
 from rtsort.learning.spikes.space import Space
 
@@ -25,16 +26,25 @@ SHAPE_TOLERANCE = 0.05
 NOISE_TOLERANCE = 0.2
 """A match scores 1/e if it leaves the first share of the spike's energy, plus the second of its noise, beyond noise."""
 SIZE_SD = 0.13
-"""Of the logarithm of a spike's size."""
+CHANGED_SIZE_SD = 0.2
+"""Of the logarithm of a spike's size: if only the gain has changed, and on another day or after a jump."""
 
-GAIN_FACTORS = np.geomspace(0.7, 1.3, 13)
+GAIN_FACTORS = np.geomspace(1 / 1.35, 1.35, 13)
 """The noise tells a change of gain only roughly, since spikes add to it, so these multiples of that are tried."""
 SAME_GAIN_RATIO = 1.12
 """Sites whose noise has changed alike within this factor have had the same change of gain."""
 FEWEST_POINTS = 4.0
-LEAST_SHARE = 0.1
+LEAST_SHARE = 0.08
 LEAD_RATIO = 1.6
 """A guess is believed if it has this many points, this share of the most possible, and this many times its rival's."""
+
+SHIFTS_UM = np.arange(-60.0, 61.0, 3.0)
+WRONG_SHIFT_UM = 24.0
+CHANCE_RATIO = 1.5
+LEAD_SD = 3.5
+"""Shifts this far from the best show what chance gives. The best has to beat this multiple by these standard errors."""
+FEWEST_PLACES = 3
+"""It takes spikes on this many sites to say that the tissue has moved."""
 
 
 class Shape(NamedTuple):
@@ -89,7 +99,12 @@ def _around_extremum(guesses: FloatArray, half_width: int) -> FloatArray:
 
 
 def match_scores(
-    guesses: Sequence[Shape], spikes: Sightings, inverse_level: FloatArray, gains: Float64Array, space: Space
+    guesses: Sequence[Shape],
+    spikes: Sightings,
+    inverse_level: FloatArray,
+    gains: Float64Array,
+    size_sd: float,
+    space: Space,
 ) -> Float64Array:
     """(n_spikes, n_guesses, n_gains): from 0 to 1, how well the best template explains each spike.
 
@@ -113,12 +128,12 @@ def match_scores(
         size = np.maximum(products / expected_energy, 1e-20)
         left_share = 1 - size * products.clip(0) / energy[near, None]
         shape_cost = np.maximum(0, left_share - noise_share[near, None]) / tolerance[near, None]
-        size_cost = 0.5 * (np.log(size[:, :, None] / gains) / SIZE_SD) ** 2
+        size_cost = 0.5 * (np.log(size[:, :, None] / gains) / size_sd) ** 2
         scores[near] = np.maximum(scores[near], np.exp(-shape_cost[:, :, None] - size_cost))
     return scores
 
 
-def is_believed(points: float, rival_points: float, n_spikes: int) -> bool:
+def is_believed(points: float, rival_points: float, n_spikes: float) -> bool:
     return points >= max(FEWEST_POINTS, LEAST_SHARE * n_spikes, LEAD_RATIO * rival_points)
 
 
@@ -140,7 +155,7 @@ def fit_gains(
 
     spikes = spikes.at(~is_unchanged[spikes.channel])
     guesses = [Shape(sites, waves * guessed_gains[:, sites, None]) for sites, waves in templates]
-    points = match_scores(guesses, spikes, 1 / level, np.ones(1), space).sum(axis=(0, 2))
+    points = match_scores(guesses, spikes, 1 / level, np.ones(1), SIZE_SD, space).sum(axis=(0, 2))
     if len(points) == 1:
         return None
     is_other_gain = np.abs(np.log(GAIN_FACTORS * shared_ratio)) > np.log(SAME_GAIN_RATIO)
@@ -149,3 +164,47 @@ def fit_gains(
         return guessed_gains[best]
     by_noise_points = points[1 + int(np.abs(GAIN_FACTORS - 1).argmin())]
     return guessed_gains[0] if is_believed(points[0], by_noise_points, len(spikes.channel)) else None
+
+
+class Fit(NamedTuple):
+    """How a model's templates have to change to explain the spikes best."""
+
+    shift_um: float
+    gain: float
+    explained_share: float
+    """Of the large spikes that its units should have fired, weighted by how well they match."""
+    is_believed: bool
+
+
+def fit_shift_and_gain(
+    templates: Sequence[Shape],
+    spikes: Sightings,
+    n_expected: float,
+    inverse_level: FloatArray,
+    gains: Float64Array,
+    can_move: bool,
+    space: Space,
+) -> Fit:
+    """The best of `gains` and, if the probe shows it, of SHIFTS_UM. The templates should explain `n_expected` spikes.
+
+    Crowded tissue has something like any template somewhere. But only in the same tissue does one shift stand out.
+    """
+    shifts_um = SHIFTS_UM if can_move else np.zeros(1)
+    guesses = [
+        Shape(sites, point_source.moved(waves, sites, shifts_um, space) if can_move else waves[None])
+        for sites, waves in templates
+    ]
+    scores = match_scores(guesses, spikes, inverse_level, gains, CHANGED_SIZE_SD, space)
+    points = scores.sum(axis=0)
+    shift, gain = np.unravel_index(points.argmax(), points.shape)
+    best = scores[:, shift, gain]
+    n_possible = max(1.0, min(len(best), n_expected))
+    stands_out = is_believed(best.sum(), 0.0, n_possible)
+    if can_move:
+        is_wrong = np.abs(shifts_um - shifts_um[shift]) >= WRONG_SHIFT_UM
+        by_chance = scores[:, is_wrong, gain].mean(axis=1)
+        lead = best - CHANCE_RATIO * by_chance
+        n_places = len(np.unique(spikes.channel[best > 0.5 * best.max(initial=0)]))
+        has_witnesses = abs(shifts_um[shift]) < WRONG_SHIFT_UM / 4 or n_places >= FEWEST_PLACES
+        stands_out = stands_out and has_witnesses and lead.sum() > LEAD_SD * np.linalg.norm(lead)
+    return Fit(float(shifts_um[shift]), float(gains[gain]), float(best.sum() / n_possible), bool(stands_out))

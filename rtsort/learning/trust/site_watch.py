@@ -144,7 +144,7 @@ class SiteWatch:
         return self._steady_s >= np.where(self._is_trouble(look), LASTING_S, SMALL_CHANGE_S)
 
     def conclude(self, look: Look, is_adopted: BoolArray, start: int, units_by_site: list[list[int]]) -> list[Event]:
-        """Take the stretch in where it is sound or `is_adopted`. Returns the news of sites that lose or regain trust."""
+        """Take the stretch in where it is sound or `is_adopted`. Returns the news of each site's trust."""
         level = np.log(look.level)
         is_changed = look.has_changed & ~is_adopted
         is_usual = ~look.has_changed | (self.is_settling and not look.is_blinded)

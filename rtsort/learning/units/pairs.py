@@ -109,12 +109,6 @@ def is_most_of(cluster: Track, lookalike: Lookalike, space: Space) -> bool:
     return bool(n_shared > MOST_OF_SHARE * max(len(theirs), len(cluster.train)))
 
 
-def could_have_become(displaced: Track, cluster: Track) -> bool:
-    """Whether a new cluster is about as large as a displaced unit was, or as it is expected to be now."""
-    least, most = sorted([displaced.energy_before_jump, displaced.white.energy])
-    return least / MOST_ENERGY_RATIO < cluster.white.energy < most * MOST_ENERGY_RATIO
-
-
 def _has_taken_over(track: Track, other: Track) -> bool:
     """Whether either began when the other stopped, at about the same size."""
     earlier = track.train[-MOVED_SPIKES:]

@@ -1,13 +1,12 @@
 """How far each unit can be trusted. docs/method.md defines the figures."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from rtsort.core.arrays import Float32Array, Float64Array, FloatArray, UInt8Array
-from rtsort.core.model import Quality
+from rtsort.core.model import SURE_IDENTITY, UNCHECKED_IDENTITY, Quality
 from rtsort.engine.filters.bank import spike_cost
 from rtsort.engine.filters.timing import REFRACTORY_MS
 from rtsort.engine.subtractive.tables import RIVAL_OVERLAP
@@ -86,15 +85,20 @@ def assess(
         last = last_qualities.get(track)
         if last is not None:
             has_lost_nearest = last.nearest_unit is not None and last.nearest_unit not in published_ids
-            came_with_model = not last.provisional and track.n_matched < SETTLED_SPIKES
-            if came_with_model and has_lost_nearest:
-                last = dataclasses.replace(last, nearest_unit=None, separation=None)
+            is_unheard = track.identity == last.identity == UNCHECKED_IDENTITY and last.provisional
+            has_other_identity = track.identity != last.identity
             is_due = last.provisional or has_lost_nearest or (serial + track.id) % ASSESS_EVERY == 0
-            if came_with_model or track.status.hidden or not is_due:
+            if not has_other_identity and (track.status.hidden or not is_due or (is_unheard and not has_lost_nearest)):
                 qualities[track] = last
                 continue
         qualities[track] = _measure_quality(track, tracks, overlap[i], rates_hz[i], space)
     return qualities
+
+
+def measure(track: Track, tracks: Sequence[Track], now: int, space: Space) -> Quality:
+    """Of one of `tracks`, out of turn."""
+    overlap = np.array([other.white.footprint for other in tracks]) @ track.white.footprint
+    return _measure_quality(track, tracks, overlap, track.rate_hz(now, space), space)
 
 
 def _measure_quality(
@@ -111,7 +115,7 @@ def _measure_quality(
     false_by_doubt = FALSE_PER_DOUBT * track.mean_doubt + UNSEEN_FALSE / (1 + track.n_matched)
     false_rate = max(false_by_doubt, _contamination(train, n_violations, space.rate_hz))
 
-    is_provisional = len(track.doubts) < SETTLED_SPIKES
+    is_provisional = len(track.doubts) < SETTLED_SPIKES or track.identity < SURE_IDENTITY
     if artefacts.is_locked_to_mains(intervals_s) or artefacts.is_transient(track, space):
         verdict = "artefact"
     elif miss_rate + false_rate <= GOOD_ERROR_RATE and not is_provisional and not artefacts.is_uniform(track, space):
@@ -135,6 +139,7 @@ def _measure_quality(
         false_rate=false_rate,
         verdict=verdict,
         provisional=is_provisional,
+        identity=track.identity,
     )
 
 

@@ -1,13 +1,12 @@
 """The learner's running account of one unit: its latest spikes, and the template that follows from them."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, Int32Array, IntArray
-from rtsort.core.model import Quality, Sizes, Unit
+from rtsort.core.model import SURE_IDENTITY, Quality, Sizes, Unit
 from rtsort.engine.confidence import doubt
 from rtsort.learning.spikes import trains
 from rtsort.learning.spikes.features import TEMPORAL_RANK, allowed_misfit
@@ -50,18 +49,14 @@ POLARITY_MARGIN = 1.25
 
 SEED_SPIKES = 20
 """A loaded template counts as this many spikes, so that the first few real ones cannot spoil it."""
-DISPLACED_SEED_SPIKES = 3
-"""A template that was moved with the tissue is only a guess, and counts as this many."""
+FEWEST_SEED_SPIKES = 3
+GUESS_ENERGY = 1000.0
+"""A template that was moved is only a guess, whose error grows with its size. At this energy it is worth one spike."""
 SEED_AGE_S = 30.0
 """Such stand-ins are dated this long and more before the recording, so their times are negative."""
 DISPLACED_SIZE_SD = 0.25
-CONFIRMED_SIZE_SD = 0.15
-"""The spread of sizes that is allowed after a jump: until a spike confirms the guess, and just after."""
-CONFIRMING_SIZES = (0.65, 1.7)
-CONFIRMING_SHARE = 0.65
-"""Such a spike has one of these sizes, and either fits the guess or has this share of its energy explained by it."""
-BEST_MISFIT_RATIO = 1.5
-"""Of several, those are kept that fit, or have no more than this many times the least misfit."""
+DISPLACED_MISFIT_SHARE = 0.03
+"""What is allowed for at first in the sizes and the shape of such a guess."""
 
 
 def n_stored_spikes(space: Space) -> int:
@@ -80,6 +75,7 @@ class Status:
     muted: bool = False
     dropped: bool = False
     merged_into: int | None = None
+    curated: bool = False
     split_from: int | None = None
 
 
@@ -130,10 +126,10 @@ class Track:
         """Of the latest matches: the probability that another explanation is the true one."""
         self.total_shift = 0.0
         """How far the template has been re-centred since birth, in samples."""
-        self.is_displaced = False
-        """The tissue has jumped, and the template is only what is expected until a spike confirms it."""
-        self.energy_before_jump = 0.0
-        """That of `white` when it was last displaced."""
+        self.identity = 1.0
+        """See `Quality.identity`."""
+        self.may_be_itself = True
+        """Its spikes are as like what its id stands for as like any other claim. If not, it is never merged by id."""
         self.noise_gain = 1.0
         self._misfit_share = 0.0
         self._size_regression = SizeRegression()
@@ -150,7 +146,11 @@ class Track:
     def resume(unit: Unit, space: Space, tracking: str) -> "Track":
         """Go on from a unit of a model."""
         track = Track(_seeds(unit.template, unit.sites, SEED_SPIKES, space), space, tracking)
-        track.status = Status(unit.id, unit.hidden, unit.silent, unit.name, unit.muted, unit.dropped, unit.merged_into)
+        track.status = Status(
+            unit.id, unit.hidden, unit.silent, unit.name, unit.muted, unit.dropped, unit.merged_into, unit.curated
+        )
+        track.identity = unit.quality.identity
+        track.may_be_itself = track.identity >= SURE_IDENTITY
         track.train = np.empty(0)
         track.noise_gain = unit.noise_gain
         track._size_regression = SizeRegression(unit.sizes)
@@ -173,6 +173,7 @@ class Track:
             dropped=self.status.dropped,
             silent=self.status.silent,
             misfit_share=self._misfit_share,
+            curated=self.status.curated,
         )
 
     @property
@@ -227,24 +228,31 @@ class Track:
     def add_noise_gain(self, measured: float) -> None:
         self.noise_gain += NOISE_GAIN_STEP * (measured - self.noise_gain)
 
-    def add_spikes(self, spikes: TrackSpikes, is_held: bool, space: Space) -> None:
-        """While it `is_held`, only their times are noted."""
+    def observe(self, spikes: TrackSpikes) -> None:
+        """Keep the spikes to judge the unit by, and leave its template as it is."""
+        self._note_times(spikes)
+        self._keep(spikes)
+
+    def _note_times(self, spikes: TrackSpikes) -> None:
         times = spikes.time[spikes.is_labelled]
         self.train = np.sort(np.concatenate([self.train, times]), kind="stable")[-TRAIN_SPIKES:]
         self.n_matched += len(times)
+
+    def _keep(self, spikes: TrackSpikes) -> None:
+        self.doubts = np.concatenate([self.doubts, doubt(spikes.lead[spikes.is_labelled])])[-DOUBTS_KEPT:]
+        if len(spikes.snippets):
+            self._buffer.add(spikes.snippets)
+
+    def add_spikes(self, spikes: TrackSpikes, is_held: bool, space: Space) -> None:
+        """While it `is_held`, only their times are noted."""
+        self._note_times(spikes)
         if is_held:
             return
-        self.doubts = np.concatenate([self.doubts, doubt(spikes.lead[spikes.is_labelled])])[-DOUBTS_KEPT:]
+        self._keep(spikes)
         fatigue = trains.fatigue(spikes.time, self.train, space.rate_hz)
         self._size_regression.add(fatigue, spikes.size, spikes.widening)
 
-        if self.is_displaced:
-            is_confirming = self._resemble_template(spikes.snippets, space)
-            if is_confirming.any():
-                self.confirm(spikes.snippets[is_confirming], space)
-            return
         if len(spikes.snippets):
-            self._buffer.add(spikes.snippets)
             self._add_misfit(spikes.snippets.misfit, space)
         self._add_change(spikes, fatigue)
         if self._is_template_stale():
@@ -295,10 +303,11 @@ class Track:
 
     def displace(self, expected: Float32Array, space: Space) -> None:
         """Forget the stored spikes, and look for the template `expected` in their place."""
-        self.is_displaced = True
-        self.energy_before_jump = self.white.energy
+        n_seeds = int(np.clip(GUESS_ENERGY / max(self.white.energy, 1.0), FEWEST_SEED_SPIKES, SEED_SPIKES))
         self._size_regression = SizeRegression(Sizes(usual_sd=DISPLACED_SIZE_SD))
-        self._replace_snippets(_seeds(expected, self.sites, DISPLACED_SEED_SPIKES, space), space)
+        self._misfit_share = DISPLACED_MISFIT_SHARE
+        self._replace_snippets(_seeds(expected, self.sites, n_seeds, space), space)
+        self.forget_doubts()
 
     def drift(self, change: Float32Array, space: Space) -> None:
         """Add `change` to the template and to its stored spikes, as if these had been fired where the neuron is now."""
@@ -312,15 +321,6 @@ class Track:
         self.snippets.waves[:] *= own_gains
         self.template = self.template * own_gains
         self.whiten(space)
-
-    def confirm(self, snippets: Snippets, space: Space) -> None:
-        """Take the first spikes after a jump. Those that fit best are the likeliest to be this neuron's."""
-        best = snippets[snippets.misfit <= max(1.0, BEST_MISFIT_RATIO * snippets.misfit.min())]
-        was_guess_right = best.misfit.min() <= 1
-        best = dataclasses.replace(best, misfit=np.full(len(best), USUAL_MISFIT))
-        self.is_displaced = False
-        self._size_regression = SizeRegression(Sizes(usual_sd=CONFIRMED_SIZE_SD))
-        self._replace_snippets(self.snippets + best if was_guess_right else best, space)
 
     # The template.
 
@@ -378,17 +378,6 @@ class Track:
         has_other_size = abs(change.excess_size) > size_sd * by_chance
         has_many_new = change.n_spikes >= NEW_SHARE * min(len(self.snippets), FEWEST_STORED_SPIKES)
         return fits_worse or has_other_size or has_many_new
-
-    def _resemble_template(self, snippets: Snippets, space: Space) -> BoolArray:
-        """Which snippets are of about the template's size, and leave little of their energy unexplained."""
-        template = space.compress(self.template).ravel()
-        template_energy = template @ template
-        size = snippets.waves.reshape(len(snippets), len(template)) @ template / template_energy
-        core_waves = snippets.waves[:, : len(space.core(self.sites))]
-        energy = np.einsum("nsk,nsk->n", core_waves, core_waves)
-        is_explained = (snippets.misfit <= 1) | (size**2 * template_energy > CONFIRMING_SHARE * energy)
-        smallest, largest = CONFIRMING_SIZES
-        return is_explained & (size > smallest) & (size < largest)
 
 
 def _total_misfit(snippets: Snippets) -> float:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtsort.core.arrays import IntArray
+from rtsort.core.model import UNCHECKED_IDENTITY
 from rtsort.core.records import Event
 from rtsort.learning.clustering import grouping, one_or_two
 from rtsort.learning.edits import Edit, retirement_event
@@ -16,7 +17,7 @@ from rtsort.learning.spikes import point_source
 from rtsort.learning.spikes.snippets import Snippets
 from rtsort.learning.spikes.space import Space
 from rtsort.learning.units import artefacts, fragments, pairs, publication, sums
-from rtsort.learning.units.track import FEWEST_STORED_SPIKES, Track
+from rtsort.learning.units.track import FEWEST_STORED_SPIKES, Status, Track
 
 FEWEST_PLACES = 12
 PLACES_PER_CHANNEL = 4
@@ -39,8 +40,6 @@ CERTAIN_EVIDENCE = 50.0
 """Two units with this much evidence between them are not compared again."""
 CERTAIN_DOUBT = 0.02
 """A unit with many spikes and less doubt than this is no longer tried as a sum."""
-DISPLACED_COSINE = 0.55
-"""After a jump, a new group that is this much like what was expected of a missing unit is that unit."""
 UNMISTAKABLE_DISTANCE = 15.0
 """A template this far from the noise, and like no other, needs no confirming."""
 TRANSIENT_EVENT_INTERVAL_S = 60.0
@@ -97,35 +96,68 @@ class UnitSet:
         self._events = []
         return events
 
-    def follow_jump(self, shift_um: float, unmoved: set[Track], moment: Moment) -> None:
-        """Move every template with the tissue, but for those that are known to fit still.
+    def follow_jump(self, shift_um: float, claimed_ids: set[int], moment: Moment) -> None:
+        """Move every template with the tissue. Those of `claimed_ids` have to be found again.
 
-        Large ones that are not published are dropped, or they would take the place of a unit that they resemble.
+        Other large ones are dropped, or they would take the place of a unit that they resemble.
         """
         for track in list(self._tracks):
-            if track in unmoved:
+            if track.status.silent:
                 continue
-            if _is_background(track) and not (track.status.silent or publication.is_faint(track)):
+            if track.id in claimed_ids:
+                track.identity = UNCHECKED_IDENTITY
+                track.may_be_itself = False
+            elif not publication.is_faint(track):
                 self._remove(track)
-            elif not track.is_displaced:
+                continue
+            expected = track.template
+            if shift_um:
                 (expected,) = point_source.moved(track.template, track.sites, np.array([shift_um]), moment.space)
-                track.displace(expected, moment.space)
-                track.disown_matches_before(moment.serial)
-        direction = "up" if shift_um > 0 else "down"
-        message = f"The tissue has jumped about {abs(shift_um):.0f} µm {direction} the probe. Units follow it."
-        self._announce("tissue_jumped", message, shift_um=shift_um)
+            track.displace(expected, moment.space)
+            track.disown_matches_before(moment.serial)
+            self._reviews[track] = _Review(due_at=track.n_matched + REVIEW_AFTER_SPLIT_SPIKES)
+
+    def give_id_to(self, track: Track, status: Status, has_claimed_id: bool, space: Space) -> None:
+        """A neuron has proved to be the one that had `status`. An id that it had only got meanwhile is merged away."""
+        holder = next((other for other in self._tracks if other.id == status.id), None)
+        was_published = holder is not None and holder.is_published
+        if holder is not None:
+            self._start_anew(holder)
+        if has_claimed_id or status.hidden:
+            self._hide(track, "has proved to be another unit's neuron", space)
+        merged_id = track.id if track.is_published else None
+        track.status = status
+        if track.is_published and not was_published:
+            self._publish(track, space)
+        if merged_id is not None:
+            into = status.id if status.merged_into is None else status.merged_into
+            self._announce("unit_merged", f"Unit {merged_id} merged into unit {into}.", unit=merged_id, into=into)
+
+    def take_id_from(self, track: Track, space: Space) -> None:
+        """Its spikes are not those of the neuron that had its id. It goes on as a new template."""
+        self._hide(track, "has not been found again, and its template matches another neuron", space)
+        self._start_anew(track)
+
+    def _start_anew(self, track: Track) -> None:
+        track.status = Status(self._new_id())
+        track.identity = 1.0
+        track.may_be_itself = True
+
+    def retire_all(self, reason: str, space: Space) -> None:
+        for track in list(self._tracks):
+            self._retire(track, reason, space)
 
     def follow_drift(self, drift_um: float, space: Space) -> None:
         """Move every neuron's template this far up the probe."""
         for track in self._tracks:
-            if not (track.is_displaced or track.status.silent):
+            if not track.status.silent:
                 track.drift(drift_um * point_source.change_per_um(track.template, track.sites, space), space)
 
     def review(self, moment: Moment, thorough: bool) -> None:
         """Retire what has faded, and split or merge the units whose evidence has grown, or all if `thorough`."""
         space = moment.space
         for track in list(self._tracks):
-            if track not in self or track.is_displaced or track in moment.held:
+            if track not in self or track in moment.held or track.status.curated:
                 continue
             reason = publication.reason_to_retire(track, moment.age_s(track), space)
             if reason:
@@ -163,7 +195,7 @@ class UnitSet:
                     continue
                 if self._screen(track, moment) and not self._remove_if_redundant(track, space):
                     self._publish(track, space)
-            elif publication.is_lost_in_background(track):
+            elif publication.is_lost_in_background(track) and not track.status.curated:
                 self._hide(track, "can no longer be told from the background", space)
                 track.forget_doubts()  # It has to prove itself afresh.
 
@@ -188,8 +220,6 @@ class UnitSet:
         lookalikes = pairs.lookalikes(track, self._tracks, space)[:BIRTH_LOOKALIKES]
         for lookalike in lookalikes:
             other = lookalike.track
-            if other.is_displaced:
-                continue
             if pairs.is_most_of(track, lookalike, space):
                 review = self._reviews[other]  # If it holds two neurons, it will split.
                 review.due_at = min(review.due_at, other.n_matched + FEWEST_REVIEW_SPIKES)
@@ -200,14 +230,6 @@ class UnitSet:
                     self._merge(other, track, -lookalike.lag, space)
                 return
         if sums.is_sum(track, self._tracks, space):
-            return
-
-        displaced = [other for other in self._tracks if other.is_displaced and pairs.could_have_become(other, track)]
-        missing = pairs.lookalikes(track, displaced, space, DISPLACED_COSINE)
-        if missing:
-            closest = missing[0]
-            closest.track.confirm(track.snippets.shifted(-closest.lag, space.basis), space)
-            closest.track.disown_matches_before(moment.serial)
             return
 
         _set_status(track, id=self._new_id())
@@ -297,7 +319,9 @@ class UnitSet:
         for track in self._tracks:
             if track.status.merged_into == gone.id:
                 _set_status(track, merged_into=kept.id)
-        if gone.is_published:
+        if gone.is_published and not gone.may_be_itself:  # Its subscribers would be led to another neuron.
+            self._hide(gone, "has not been found again, and its template matches another neuron", space)
+        elif gone.is_published:
             self._announce("unit_merged", f"Unit {gone.id} merged into unit {kept.id}.", unit=gone.id, into=kept.id)
 
     # Publication and retirement.
@@ -362,6 +386,13 @@ def _is_background(track: Track) -> bool:
     return track.status.hidden and not track.status.dropped
 
 
-def _seniority(track: Track) -> tuple[bool, bool, bool, int]:
+def _seniority(track: Track) -> tuple[bool, bool, bool, bool, float, int]:
     """Of two that merge, the lower keeps its id."""
-    return not track.is_published, track.status.hidden, not track.status.dropped, track.id
+    return (
+        not track.is_published,
+        track.status.hidden,
+        not track.status.dropped,
+        not track.status.curated,
+        -track.identity,
+        track.id,
+    )

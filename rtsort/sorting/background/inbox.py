@@ -5,13 +5,13 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 from rtsort.core.records import Event
-from rtsort.learning.stretch import Update
+from rtsort.learning.stretch import Findings, Update
 
 
 class Inbox:
     """An update waits until it is due, and while adaptation is frozen or an edit is under way. An edit never waits."""
 
-    def __init__(self, results: deque[Update | Event]) -> None:
+    def __init__(self, results: deque[Update | Findings | Event]) -> None:
         self.results = results
         self.frozen = False
         self.is_editing = False
@@ -22,15 +22,25 @@ class Inbox:
     def expect_edit(self) -> None:
         self.is_editing = True
 
-    def take(self, is_due: Callable[[Update], bool]) -> Iterator[Update | Event]:
+    def take(self, is_due: Callable[[Update], bool], serial: int) -> Iterator[Update | Findings | Event]:
+        """`serial` is that of the model in use."""
         while self.results:
             result = self.results.popleft()
+            if isinstance(result, Update):
+                yield result.findings
             if isinstance(result, Event):  # The learner failed, and restarts from the last model it made.
                 self.is_editing = False
                 yield result
+            elif isinstance(result, Findings):
+                yield result
+            elif result.checked_serial is not None:
+                if result.checked_serial == serial and not self.is_editing:
+                    self._discard_waiting(result)
+                    yield result
             elif result.is_edit:
                 self._discard_waiting(result)
                 self.is_editing = False
+                serial = result.serial
                 yield result
             else:
                 self._waiting.append(result)

@@ -16,7 +16,7 @@ from rtsort.core.model import Model
 from rtsort.core.records import Event
 from rtsort.core.settings import Settings
 from rtsort.learning.learner import Learner
-from rtsort.learning.stretch import Stretch, Update
+from rtsort.learning.stretch import Findings, Stretch, Update
 from rtsort.sorting.background import pipe
 
 Render = Callable[[Model], Any]
@@ -64,7 +64,7 @@ class InlineRunner:
     """Each call returns when its work is done, so results do not depend on the machine's speed."""
 
     def __init__(self) -> None:
-        self.results: deque[Update | Event] = deque()
+        self.results: deque[Update | Findings | Event] = deque()
         """Models, and news about the learner itself."""
         self.n_skipped = 0
         self.spent: deque[Stretch] = deque(maxlen=SPENT_STRETCHES)
@@ -76,9 +76,10 @@ class InlineRunner:
         self._learner = Learner(model, serial, settings)
         self._last_good = _Beginning(model, serial, settings, render)
 
-    def learn(self, stretch: Stretch, thorough: bool) -> None:
+    def hand_over(self, method: str, stretch: Stretch, *arguments: Any) -> None:
+        """Have the learner `learn` from a stretch or `check` it, if it has the time."""
         try:
-            self.call("learn", stretch, thorough)
+            self.call(method, stretch, *arguments)
         except (ArithmeticError, ValueError, LookupError):  # Odd data must not cost the rest of a long recording.
             self.results.append(_restart_event(traceback.format_exc()))
             self.begin(*self._last_good)
@@ -88,6 +89,9 @@ class InlineRunner:
         """Call a method of the learner that returns an update."""
         with self._blas.limit(limits=1):  # The matrices are small: more threads only burn another core.
             update = getattr(self._learner, method)(*arguments)
+        if isinstance(update, Findings):
+            self.results.append(update)
+            return
         render = self._last_good.render
         if render:
             update = dataclasses.replace(update, rendered=render(update.compiled.model))
@@ -123,9 +127,9 @@ class BackgroundRunner(InlineRunner):
     def begin(self, model: Model, serial: int, settings: Settings, render: Render | None) -> None:
         self._jobs.put(("begin", model, serial, settings, render))
 
-    def learn(self, stretch: Stretch, thorough: bool) -> None:
+    def hand_over(self, method: str, stretch: Stretch, *arguments: Any) -> None:
         if self._jobs.qsize() < MOST_WAITING:
-            self.call("learn", stretch, thorough)
+            self.call(method, stretch, *arguments)
         else:
             self.n_skipped += 1
             self.spent.append(stretch)
@@ -139,7 +143,7 @@ class BackgroundRunner(InlineRunner):
         self._worker.kill()
         self._thread.join(CLOSE_PATIENCE_S)
 
-    def _ask(self, job: _Job, patience_s: float) -> list[Update]:
+    def _ask(self, job: _Job, patience_s: float) -> list[Update | Findings]:
         worker = self._worker
         assert worker.stdin and worker.stdout
         answered = threading.Event()
@@ -190,6 +194,7 @@ class BackgroundRunner(InlineRunner):
                 self._beginning = _Beginning(*arguments)
             for update in self._ask(job, PATIENCE_S):
                 assert self._beginning
-                self._beginning = self._beginning.after(update)
+                if isinstance(update, Update):
+                    self._beginning = self._beginning.after(update)
                 self.results.append(update)
             self.spent.extend(argument for argument in arguments if isinstance(argument, Stretch))
