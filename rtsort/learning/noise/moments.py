@@ -31,6 +31,8 @@ class Swell:
 
     def __init__(self, residual: Float32Array, space: Space) -> None:
         self._width = space.samples(SWELL_MS)
+        if residual.shape[1] < self._width:
+            residual = np.zeros((len(residual), self._width), np.float32)
         n_bins = residual.shape[1] // self._width
         bins = residual[:, : n_bins * self._width].reshape(len(residual), n_bins, self._width)
         means = bins @ np.full(self._width, 1 / self._width, np.float32)
