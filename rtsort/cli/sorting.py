@@ -10,6 +10,7 @@ from rtsort.cli import options, terminal
 from rtsort.core.errors import RtsortError
 
 if TYPE_CHECKING:
+    from rtsort.core.carry_over import Account
     from rtsort.tools.sort import Outcome
 
 MOST_LABELS_SHOWN = 8
@@ -154,6 +155,19 @@ def _print_units(outcome: "Outcome") -> None:
         click.echo(f"The bound on work was reached in {counters['overloads']} of those seconds: see `rtsort report`.")
     if outcome.spells:
         _print_spells(outcome)
+    if outcome.carry_over:
+        _print_carry_over(outcome.carry_over)
+
+
+def _print_carry_over(account: "Account") -> None:
+    from rtsort.core import carry_over_words as words
+
+    click.secho(words.fit_in_words(account), fg="red" if account.is_trouble else None)
+    click.echo(words.counts_in_words(account))
+    for group in words.groups(account):
+        click.echo(f"  {group.name.capitalize()}: {group.units}")
+    if account.found or account.likely:
+        click.echo(words.MEANING)
 
 
 def _print_spells(outcome: "Outcome") -> None:

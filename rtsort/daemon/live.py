@@ -10,6 +10,7 @@ from pathlib import Path
 from subprocess import Popen
 from typing import Any
 
+from rtsort.core.carry_over import ids_of
 from rtsort.core.errors import RtsortError
 from rtsort.daemon.blanking import Blanking
 from rtsort.daemon.control import ControlServer
@@ -155,7 +156,7 @@ class Daemon:
         keys = Path(options.keys) if options.keys else None
         self._notifier: Notifier = closed_at_end(Notifier())
         publisher = closed_at_end(Publisher(options.bind, setup.run_id, keys, options.secure_data))
-        self._reporter = Reporter(publisher, self._source.name)
+        self._reporter = Reporter(publisher, self._source.name, ids_of(setup.model))
         self._trials: Trials = closed_at_end(Trials(self._reporter, setup.trials.streams, input_options.first_sample))
         self._control = ControlServer(options.control, self._reporter, self._trials, setup.run_id)
         self._runner: BackgroundRunner = closed_at_end(BackgroundRunner(setup.config.sorting, self._worker))
@@ -189,6 +190,7 @@ class Daemon:
         )
         if self._out:
             description = setup.description("run") | reporter.stream_fields | setup.file_fields(info)
+            description["loaded_units"] = ids_of(setup.model)
             reporter.recorder = Recorder(self._out, description, self._overwrite)
             if self._options.keep_signal:
                 self._keeping = Keeping(reporter, pipeline, setup.probe(info))

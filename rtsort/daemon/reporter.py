@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rtsort.core.carry_over import CarryOverLog
 from rtsort.core.records import Event, Spikes
 from rtsort.core.trust import TrustLog
 from rtsort.daemon.lsl_outlet import SpikeOutlet
@@ -36,7 +37,8 @@ OVERLOAD_SHOWN_S = 2.0
 
 
 class Reporter:
-    def __init__(self, publisher: Publisher, source_name: str) -> None:
+    def __init__(self, publisher: Publisher, source_name: str, loaded_ids: list[int] | None = None) -> None:
+        """`loaded_ids` are the units of the model that the run starts with."""
         self.publisher = publisher
         self.meters = Meters()
         self.recorder: Recorder | None = None
@@ -55,6 +57,7 @@ class Reporter:
         self._muted: list[int] = []
         self._interference: dict[str, str] = {}
         self._trust = TrustLog(most_ended=0)
+        self.carry_over = CarryOverLog(loaded_ids)
         self._log_due: dict[str, float] = {}
         self._history_due = 0.0
         self._has_disk_problem = False
@@ -118,6 +121,7 @@ class Reporter:
         self.publisher.send("event", plain)
         count_event(self.meters.counters, event)
         self._trust.take_event(plain)
+        self.carry_over.take_event(plain)
         if event.kind == "interference":
             self._interference[event.details["cause"]] = event.message
         if event.kind == "overload":
@@ -152,6 +156,8 @@ class Reporter:
         self.status = self.meters.report([summary["id"] for summary in self.summaries]) | fields
         n_not_stored = recorder.n_not_stored[SPIKE_JOURNAL] if recorder else 0
         self.meters.counters["untrusted_samples"] = self._trust.n_samples(self.next_sample)
+        identities = {summary["id"]: summary["quality"]["identity"] for summary in self.summaries}
+        account = self.carry_over.account(identities)
         self.status |= {
             "time": now,
             "sample": self.next_sample,
@@ -160,6 +166,7 @@ class Reporter:
             "shift_um": self.rendered.shift_um if self.rendered else None,
             "interference": list(self._interference.values()),
             "untrusted": [spell.plain() for spell in self._trust.open],
+            "carry_over": account.plain() if account else None,
             "overloaded": now < self._overloaded_until,
             "spikes_unwritten": recorder.n_spikes_waiting if recorder else 0,
         }

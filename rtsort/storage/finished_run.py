@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtsort.core.arrays import Float32Array, FloatArray, Int32Array, Int64Array
+from rtsort.core.carry_over import Account, CarryOverLog, identities_of
 from rtsort.core.model import Model
 from rtsort.core.records import markers_among
 from rtsort.core.trust import Spell, trust_among
@@ -57,6 +58,7 @@ class FinishedRun:
         told_at = [event["sample"] for event in self.events if event["kind"] == "sites_untrusted"]
         self.untrusted_until: int = max([self.end_sample, *told_at])
         """Where a spell ends that was left open. A run that crashed in silence went on beyond its last spike."""
+        self.carry_over = self._carry_over()
         self.units = [self._record(int(label)) for label in np.unique(self.unit[self.unit >= 0])]
 
     def seconds(self, sample: Any) -> Any:
@@ -71,6 +73,14 @@ class FinishedRun:
     def spell_span_s(self, spell: Spell) -> tuple[float, float]:
         """Its start and length."""
         return self.seconds(spell.began_at), spell.n_samples(self.untrusted_until) / self.rate_hz
+
+    def _carry_over(self) -> Account | None:
+        if "loaded_units" not in self.description:
+            return None  # Older releases did not look for units again, so their ids vouch for nothing.
+        log = CarryOverLog(self.description["loaded_units"])
+        for event in self.events:
+            log.take_event(event)
+        return log.account(identities_of(self.model))
 
     def _record(self, label: int) -> UnitRecord:
         """From the last model, or else from what the events say of the unit."""

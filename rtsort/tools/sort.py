@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rtsort.core.arrays import RawArray
+from rtsort.core.carry_over import Account, CarryOverLog, identities_of, ids_of
 from rtsort.core.errors import RtsortError
 from rtsort.core.model import Model, Unit
 from rtsort.core.records import UNSORTED, Event, Spikes, TrialMarker, follow_merges
@@ -52,6 +53,8 @@ class Outcome:
     markers: list[TrialMarker]
     spells: list[Spell]
     """In which sites could not be trusted."""
+    carry_over: Account | None
+    """None unless a model was loaded or the tissue has jumped."""
 
     @property
     def peaks(self) -> dict[int, float]:
@@ -125,12 +128,13 @@ class _Trials:
 class _Writer:
     """Puts what sorting gives into the run folder, and counts it."""
 
-    def __init__(self, recorder: Recorder, rate_hz: float, gain: float) -> None:
+    def __init__(self, recorder: Recorder, rate_hz: float, gain: float, loaded_ids: list[int] | None) -> None:
         self._recorder = recorder
         self._rate_hz = rate_hz
         self._gain = gain
         self.counters = new_counters()
         self.trust = TrustLog()
+        self.carry_over = CarryOverLog(loaded_ids)
         self._counts_by_live_label = Counter[int]()
         self._merges: list[dict[str, Any]] = []
         self._history_due_s = 0.0
@@ -151,6 +155,7 @@ class _Writer:
             self._recorder.append(EVENTS, json_line(event.plain() | {"time": time_s}))
             count_event(self.counters, event)
             self.trust.take_event(event.plain())
+            self.carry_over.take_event(event.plain())
             if event.kind == "unit_merged":
                 self._merges.append(event.plain())
             if event.is_trouble and event.kind not in ("gap", "overload"):
@@ -189,8 +194,9 @@ def sort_recording(
     pipeline = setup.pipeline(info, first_sample=origin)
     trials = _Trials(recording, setup, pipeline)
     description = setup.description("sort") | setup.stream_fields(info) | setup.file_fields(info)
-    recorder = Recorder(out, description, overwrite)
-    writer = _Writer(recorder, info.rate_hz, gain or 1.0)
+    loaded_ids = ids_of(setup.model)
+    recorder = Recorder(out, description | {"loaded_units": loaded_ids}, overwrite)
+    writer = _Writer(recorder, info.rate_hz, gain or 1.0, loaded_ids)
     counters = writer.counters
     n_passes = 0
 
@@ -225,4 +231,6 @@ def sort_recording(
         recorder.finish(end_sample=pipeline.next_sample, counters=dict(counters), whole_recording=is_complete)
     seconds = counters["samples"] / info.rate_hz
     counts = writer.counts_by_final_label()
-    return Outcome(pipeline.model, counts, counters, seconds, gain, is_complete, trials.markers, writer.trust.spells)
+    spells = writer.trust.spells
+    account = writer.carry_over.account(identities_of(pipeline.model))
+    return Outcome(pipeline.model, counts, counters, seconds, gain, is_complete, trials.markers, spells, account)

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from rtsort.core import carry_over_words
+from rtsort.core.carry_over import Account
 from rtsort.core.records import UNSORTED, verdict_word
 from rtsort.core.trust import as_ranges, named, spells_in_words
 from rtsort.responses.measures import Response
@@ -18,7 +20,7 @@ from rtsort.viewers.report_responses import LabelResponses, evoked_figure, find_
 
 MOST_EVENTS = 300
 LONGEST_INTERFERENCE_TEXT = 600
-_UNLISTED_KINDS = ("artefact", "caught_up", "overload", "marker")
+_UNLISTED_KINDS = ("artefact", "caught_up", "overload", "marker", "unit_found")
 _ENDINGS = {"returned": "the signal returned", "adopted": "the model adopted the change", None: "open at the end"}
 MOST_RASTERS = 400
 """Each takes about 30 ms to draw. Beyond this many, only the units that respond are drawn."""
@@ -35,6 +37,7 @@ h2 { margin-top: 32px; border-bottom: 1px solid #d8dde3; } h3 { margin: 18px 0 0
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; } a { color: inherit; }
 th, td { padding: 2px 14px 2px 0; text-align: left; overflow-wrap: anywhere; } th { color: #5b6673; font-weight: 500; }
 .alarm { color: #b3261e; font-weight: 600; } td b { white-space: nowrap; }
+#carry-over td:not(:last-child), #carry-over th { white-space: nowrap; vertical-align: top; }
 #spells td:not(:last-child), #spells th { overflow-wrap: normal; } #spells td { vertical-align: top; }
 .dot { display: inline-block; width: 10px; height: 10px; border-radius: 50%; margin-right: 6px; }
 """
@@ -126,6 +129,34 @@ def _spells(run: FinishedRun) -> str:
     return f'<div id="spells">{meaning}{table}{rest}</div>'
 
 
+def _carry_over_in_words(account: Account) -> _Markup:
+    fit = carry_over_words.fit_in_words(account)
+    text = fit if account.is_trouble else f"{fit} {carry_over_words.counts_in_words(account)}"
+    style = ' class="alarm"' if account.is_trouble else ""
+    return _Markup(f'<a{style} href="#carry-over">{html.escape(text)}</a>')
+
+
+def _carry_over(account: Account | None) -> str:
+    if not account:
+        return ""
+    style = ' class="alarm"' if account.is_trouble else ""
+    fit = f"<p{style}>{html.escape(carry_over_words.fit_in_words(account))}</p>"
+    rows = [(group.name.capitalize(), group.n_units, group.units) for group in carry_over_words.groups(account)]
+    table = _table(("At the end", "Count", "Units"), rows)
+    meaning = f"<p>{carry_over_words.MEANING}</p>" if account.found or account.likely else ""
+    return f'<div id="carry-over">{fit}{table}{meaning}</div>'
+
+
+def _identity(unit: UnitRecord, account: Account) -> str:
+    if unit.id in account.new:
+        return "new"
+    if unit.id in account.missing:
+        return "missing"
+    if unit.verdict == "retired":
+        return ""
+    return carry_over_words.probability_in_words(unit.quality["identity"])
+
+
 def _summary(run: FinishedRun) -> str:
     about = run.description
     gaps_s = _lengths_s(run, "gap")
@@ -149,6 +180,8 @@ def _summary(run: FinishedRun) -> str:
         "Interference": interference[:LONGEST_INTERFERENCE_TEXT] or "none",
         "Bad channels": ", ".join(_bad_channels(run)) or "none",
     }
+    if run.carry_over:
+        rows["Earlier units"] = _carry_over_in_words(run.carry_over)
     return _table((), [(_Markup(f"<b>{name}</b>"), text) for name, text in rows.items()])
 
 
@@ -159,9 +192,12 @@ def _unit_table(run: FinishedRun) -> str:
         n_spikes = counts[unit.id - UNSORTED]
         channel = unit.channels[0] if unit.channels else ""
         quality = [_optional(unit.quality.get(name), form) for _, name, form in _QUALITY_COLUMNS]
-        rows.append([_link(unit), _verdict(unit), channel, n_spikes, f"{n_spikes / run.length_s:.1f}", *quality])
+        identity = [_identity(unit, run.carry_over)] if run.carry_over else []
+        rate_hz = f"{n_spikes / run.length_s:.1f}"
+        rows.append([_link(unit), _verdict(unit), *identity, channel, n_spikes, rate_hz, *quality])
+    identity_head = ["Identity"] if run.carry_over else []
     quality_heads = [head for head, _, _ in _QUALITY_COLUMNS]
-    return _table(("Unit", "Verdict", "Channel", "Spikes", "Rate (Hz)", *quality_heads), rows)
+    return _table(("Unit", "Verdict", *identity_head, "Channel", "Spikes", "Rate (Hz)", *quality_heads), rows)
 
 
 def _card(run: FinishedRun, unit: UnitRecord) -> str:
@@ -237,6 +273,7 @@ def report_html(run: FinishedRun, window_ms: int | None = None) -> str:
     """`window_ms` is the time after a marker in which responses are sought. None suits it to each label."""
     title = html.escape(f"rtsort run {run.description['run']}")
     sections = {
+        "Earlier units": _carry_over(run.carry_over),
         "Units": _unit_table(run) if run.units else "<p>No units were found.</p>",
         "Untrusted sites": _spells(run),
         "Responses": _responses(run, window_ms),
