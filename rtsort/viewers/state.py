@@ -4,6 +4,7 @@ from collections import deque
 from typing import Any
 
 from rtsort.client.feed import Message
+from rtsort.core.carry_over import Account
 from rtsort.core.trust import TrustLog
 from rtsort.system import clock
 
@@ -41,6 +42,7 @@ class DaemonView:
         """The latest `units` message."""
         self.rates_hz: dict[int, deque[float]] = {}
         self.trust = TrustLog(KEPT_SPELLS)
+        self.carry_over: Account | None = None
         self.last_heard = 0.0
         self.n_lost = 0
         self.n_markers = 0
@@ -80,6 +82,7 @@ class DaemonView:
     def _note_status(self, status: dict[str, Any]) -> None:
         self.status = status
         self.trust.take_status(status)
+        self.carry_over = Account.from_status(status)
         self.last_heard = clock.now()
         self.rates_hz = {unit: self.rates_hz.get(unit, deque(maxlen=HISTORY_POINTS)) for unit in status["unit_ids"]}
         for unit, rate_hz in zip(status["unit_ids"], status["rates_hz"], strict=True):

@@ -10,6 +10,8 @@ from rich.table import Table
 from rich.text import Text
 
 from rtsort.client.feed import Feed
+from rtsort.core.carry_over import Account
+from rtsort.core.carry_over_words import counts_in_words, fit_in_words, probability_in_words
 from rtsort.core.records import verdict_word
 from rtsort.core.trust import spells_in_words
 from rtsort.system import clock
@@ -30,6 +32,7 @@ _SPARE_LINES = 3
 """Kept free of units, besides a daemon's heading, for column headings, notes and figures that wrap."""
 _FIGURES_WIDTH = 42
 """Characters of a unit's row besides its sparkline and its name."""
+_IDENTITY_WIDTH = 5
 _NARROWEST_TABLE = 56
 _TABLE_GAP = 2
 
@@ -68,7 +71,24 @@ def _heading(view: DaemonView) -> list[Text]:
     if view.trust.open:
         warning = printable(f" UNTRUSTED: {spells_in_words(view.trust.open)} ")
         lines.append(Text(warning, "bold reverse red", no_wrap=True, overflow="ellipsis"))
+    if view.carry_over:
+        lines += _carry_over(view.carry_over)
     return lines
+
+
+def _carry_over(account: Account) -> list[Text]:
+    fit = Text(fit_in_words(account), "bold reverse red" if account.is_trouble else "")
+    lines = [fit, Text(counts_in_words(account))]
+    for line in lines:
+        line.no_wrap = True
+        line.overflow = "ellipsis"
+    return lines
+
+
+def _identity(unit: dict[str, Any]) -> str:
+    """Empty for a unit that is sure, as all are with a daemon of an older release."""
+    identity = unit["quality"].get("identity", 1.0)
+    return probability_in_words(identity) if identity < 1 else ""
 
 
 def _figures(status: dict[str, Any]) -> Text:
@@ -95,11 +115,15 @@ def _figures(status: dict[str, Any]) -> Text:
 def _unit_table(view: DaemonView, units: list[dict[str, Any]], prefix: str, width: int) -> Table:
     table = Table(box=None, pad_edge=False, header_style="dim", padding=(0, 1, 0, 0))
     name_width = min(14, max(len(unit["name"]) for unit in units))
-    spark_width = max(5, min(60, width - _FIGURES_WIDTH - name_width))
+    shows_identity = any(_identity(unit) for unit in units)
+    identity_width = _IDENTITY_WIDTH if shows_identity else 0
+    spark_width = max(5, min(60, width - _FIGURES_WIDTH - name_width - identity_width))
     for title in ("unit", "ch", "y µm", "SNR", "Hz"):
         table.add_column(title, justify="right", no_wrap=True, min_width=3)
     table.add_column(f"last {spark_width * REFRESH_S:.0f} s", no_wrap=True)
     table.add_column("quality", no_wrap=True)
+    if shows_identity:
+        table.add_column("same", no_wrap=True)
     table.add_column("name" if name_width else "", no_wrap=True, max_width=name_width or 1)
     untrusted_units = view.trust.units
     for unit in units:
@@ -116,6 +140,7 @@ def _unit_table(view: DaemonView, units: list[dict[str, Any]], prefix: str, widt
             f"{history[-1]:.1f}" if view.is_live else "-",
             Text(sparkline(history, spark_width) if view.is_live else "", colour),
             Text(printable(verdict), VERDICT_STYLES.get(verdict, "yellow")),
+            *([_identity(unit)] if shows_identity else []),
             Text(printable(unit["name"])),
         )
     return table

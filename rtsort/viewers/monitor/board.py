@@ -7,6 +7,7 @@ from collections import deque
 from typing import Any, NamedTuple
 
 from rtsort.client.feed import Message
+from rtsort.core import carry_over_words
 from rtsort.core.records import WARNING_KINDS, verdict_word
 from rtsort.core.trust import SPELL_KINDS, spells_in_words
 from rtsort.system import clock
@@ -39,7 +40,9 @@ class Choices(NamedTuple):
 
 def _listed_unit(unit: dict[str, Any]) -> dict[str, Any]:
     listed = {key: unit[key] for key in ("id", "name", "muted", "channel", "position_um")}
+    identity = unit["quality"].get("identity", 1.0)
     return listed | {
+        "identity": carry_over_words.probability_in_words(identity) if identity < 1 else None,
         "colour": unit_colour(unit["id"]),
         "verdict": verdict_word(unit["quality"]),
         "sites": unit["sites"][:4],
@@ -172,6 +175,7 @@ class Board(DaemonView):
         if "status" in changed:
             news["status"] = self.status
             news["untrusted"] = self._untrusted()
+            news["carry_over"] = self._carry_over()
             news["detail"] = self._detail(choices.unit)
             news["shifts"] = self._shifts.points
             news["responses"] = self._response_news(choices)
@@ -196,6 +200,21 @@ class Board(DaemonView):
             "units": sorted(self.trust.units),
             "words": spells_in_words(spells),
             "messages": [spell.message for spell in reversed(spells)],
+        }
+
+    def _carry_over(self) -> dict[str, Any] | None:
+        account = self.carry_over
+        if not account:
+            return None
+        return {
+            "fit": account.fit,
+            "trouble": account.is_trouble,
+            "words": carry_over_words.fit_in_words(account),
+            "counts": carry_over_words.counts_in_words(account),
+            "groups": [[group.name.capitalize(), group.units] for group in carry_over_words.groups(account)],
+            "meaning": carry_over_words.MEANING,
+            "missing": account.missing,
+            "new": account.new,
         }
 
     def _response_news(self, choices: Choices) -> dict[str, Any] | None:

@@ -33,7 +33,7 @@ function drawIntervals(canvas, counts, colour) {
   });
 }
 
-function listQuality(quality) {
+function listQuality(quality, identity) {
   const rows = {
     "Peak SNR": quality.snr_peak.toFixed(1),
     "Energy / Mahalanobis": `${quality.snr_energy.toFixed(1)} / ${quality.snr_mahalanobis.toFixed(1)}`,
@@ -42,6 +42,7 @@ function listQuality(quality) {
     "Est. missed": percent(quality.miss_rate),
     "Est. false": percent(quality.false_rate),
   };
+  if (identity) rows["Same neuron as before"] = identity;
   const cell = (tag, textContent) => Object.assign(document.createElement(tag), { textContent });
   byId("quality").replaceChildren(...Object.entries(rows).flatMap(([name, value]) => [cell("dt", name), cell("dd", value)]));
 }
@@ -61,7 +62,7 @@ export function drawDetail({ detail: unit, units, probe, amplitudeUnit, endpoint
   byId("mute").textContent = unit.muted ? "Unmute" : "Mute";
   byId("alone").hidden = Boolean(pair);
   if (pair) return;
-  listQuality(unit.quality);
+  listQuality(unit.quality, listed?.identity);
   drawTemplate(byId("template"), unit, colour, probe, amplitudeUnit);
   drawIntervals(byId("intervals"), unit.intervals, colour);
   drawTrend(byId("amplitude"), unit.trend, 1, 0.4 * Math.abs(unit.amplitude), `Peak (${amplitudeUnit})`, colour);

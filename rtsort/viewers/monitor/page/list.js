@@ -31,13 +31,17 @@ export function listUnits({ units }) {
   });
 }
 
-function tagOf(unit, isUntrusted) {
+/** A row has room for one word. A unit that is not sure yet is always provisional, so its identity says more. */
+function tagOf(unit, isUntrusted, account) {
   if (unit.muted) return "muted";
   if (isUntrusted) return "untrusted";
-  return unit.verdict === "good" ? "" : unit.verdict;
+  if (account?.missing.includes(unit.id)) return "missing";
+  if (unit.identity && ["good", "provisional"].includes(unit.verdict)) return `same ${unit.identity}`;
+  if (unit.verdict !== "good") return unit.verdict;
+  return account?.new.includes(unit.id) ? "new" : "";
 }
 
-export function showRates({ units, rates, live, selected, untrusted }) {
+export function showRates({ units, rates, live, selected, untrusted, carry_over: account }) {
   const top = list.scrollTop, bottom = top + list.clientHeight, pitch = list.firstChild?.offsetHeight;
   const inSight = units.filter((_, place) => (place + 1) * pitch > top && place * pitch < bottom);
   const pens = inSight.map((unit) => fresh(rows.get(unit.id).lastChild));
@@ -51,7 +55,10 @@ export function showRates({ units, rates, live, selected, untrusted }) {
     row.children[3].textContent = rate === undefined ? "–" : `${rate.toFixed(1)} Hz`;
     const isUntrusted = Boolean(live && untrusted?.units.includes(unit.id));
     row.classList.toggle("untrusted", isUntrusted);
-    setText(row.children[2], tagOf(unit, isUntrusted));
+    const tag = row.children[2];
+    setText(tag, tagOf(unit, isUntrusted, account));
+    tag.classList.toggle("plain", unit.verdict === "good" && !unit.muted && !isUntrusted);
+    tag.title = unit.identity ? `The probability that it is the neuron that had this id is ${unit.identity}.` : "";
     row.ariaSelected = String(unit.id === selected);
   }
 }

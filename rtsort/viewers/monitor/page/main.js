@@ -1,4 +1,5 @@
 // Polls the monitor, keeps what the page shows, and sends commands.
+import { showCarryOver } from "./carry_over.js";
 import { drawDetail } from "./detail.js";
 import { byId } from "./dom.js";
 import { showEvents, showHeader } from "./header.js";
@@ -42,6 +43,7 @@ function draw(slow = true, traces = true) {
   if (traces) byId("traces-note").textContent = drawTraces(byId("traces"), view);
   if (!slow) return;
   showHeader(view);
+  showCarryOver(view);
   showListening(view);
   showRates(view);
   drawShift(view);
