@@ -19,7 +19,11 @@ _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
 @options.live_input
 @options.trials
 def check(config: Path | None, **flags: Any) -> None:
-    """Is this computer, config and source fit to run? Reads three seconds of SOURCE."""
+    """Is this computer, config and source fit to run? Reads three seconds of SOURCE.
+
+    With --model it reads on, for 30 s at most, until it can say whether that model fits and which of its units are
+    there. The exit code is 1 if anything has failed, as it has for a model that does not fit.
+    """
     from rtsort.config import load_config
     from rtsort.sorting.setup import Setup
     from rtsort.tools.check import inspect

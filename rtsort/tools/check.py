@@ -1,13 +1,15 @@
 """`rtsort check`: whether this computer, a config and a source are fit to run."""
 
 import contextlib
+import itertools
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from rtsort.core import carry_over_words
 from rtsort.core.arrays import Float32Array, Float64Array, RawArray
 from rtsort.core.errors import RtsortError
 from rtsort.core.model import Noise
@@ -29,6 +31,7 @@ from rtsort.sources.timing.timeline import Timeline, timing_in_words
 from rtsort.sources.trials.collector import TrialCollector
 from rtsort.sources.trials.plan import TrialPlan
 from rtsort.system import clock
+from rtsort.tools.model_trial import STEP_S, Trial, try_model
 from rtsort.wire.publisher import Publisher
 
 LISTEN_S = 3.0
@@ -110,6 +113,26 @@ def _listen(source: Source, info: StreamInfo) -> tuple[RawArray, list[Finding]]:
     return raw, findings
 
 
+def _listen_on(source: Source, info: StreamInfo) -> Iterator[RawArray]:
+    """What a flowing source sends, in blocks of about STEP_S, until it ends, is lost or falls silent.
+
+    Gaps are not looked for, since the time that is spent on each block would pass for one.
+    """
+    chunks: list[RawArray] = []
+    n_samples = 0
+    last_heard = clock.now()
+    with contextlib.suppress(EndOfStream, SourceLost):
+        while clock.now() < last_heard + LISTEN_S:
+            if chunk := source.read(0.1):
+                chunks.append(chunk.samples.copy())
+                n_samples += len(chunk.samples)
+                if n_samples >= STEP_S * info.rate_hz:
+                    yield np.concatenate(chunks)
+                    chunks = []
+                    n_samples = 0
+                last_heard = clock.now()
+
+
 def _read_opening(recording: Recording) -> RawArray:
     """About LISTEN_S from its start, as (n_samples, n_channels)."""
     blocks = []
@@ -127,26 +150,64 @@ def _inspect_source(name: str | list[str], setup: Setup) -> Iterator[Finding]:
             info = source.connect()
             check_agrees(info, options)
             raw, findings = _listen(source, info)
+            sorting_findings = _inspect_sorting(raw, itertools.chain([raw], _listen_on(source, info)), info, setup)
     else:
         recording = open_recording(name, options)
         info = recording.info
         findings = [Finding("warning", "file", doubt) for doubt in recording.doubts]
         raw = _read_opening(recording)
+        sorting_findings = _inspect_sorting(raw, (block for _, block in recording.blocks()), info, setup)
     yield Finding("ok", "source", f"{info.name}: {info.n_channels} channels of {raw.dtype} at {info.rate_hz:.10g} Hz.")
     misreading = implausibility(np.ascontiguousarray(raw))
     yield from (finding for finding in findings if not (misreading and misreading in finding.text))
     if misreading:
         yield Finding("failed", "samples", f"This does not look like a recording: {misreading}")
     yield from _inspect_edges(raw, info, setup)
-    pipeline = setup.pipeline(info)
     probe = setup.probe(info)
     yield from _inspect_signal(raw[:, probe.channels], info, probe, setup)
+    yield from sorting_findings
+
+
+def _inspect_sorting(opening: RawArray, blocks: Iterable[RawArray], info: StreamInfo, setup: Setup) -> list[Finding]:
+    """Sorts the `opening`. With a model it sorts `blocks`, which begin with that, for as long as the answer takes."""
+    try:
+        pipeline = setup.pipeline(info)
+    except RtsortError as error:
+        return [Finding("failed", "model" if setup.model else "source", str(error))]
+    if setup.model and setup.model.units:
+        trial = try_model(pipeline, blocks)
+        return [_headroom(trial.signal_s, trial.cpu_s), *_model_findings(trial)]
     began = time.process_time()
-    pipeline.process(raw)
-    cpu_s = max(time.process_time() - began, 1e-6)
-    speed = len(raw) / info.rate_hz / cpu_s
+    pipeline.process(opening)
+    findings = [_headroom(len(opening) / info.rate_hz, time.process_time() - began)]
+    if setup.model:
+        findings.append(Finding("warning", "model", "It has no units to look for."))
+    return findings
+
+
+def _model_findings(trial: Trial) -> list[Finding]:
+    account = trial.account
+    fit = carry_over_words.fit_in_words(account)
+    if account.is_trouble:
+        return [Finding("failed", "model", fit)]
+    if account.fit == "checking":
+        return [Finding("warning", "model", f"{fit} {trial.signal_s:.0f} s of signal were too little to tell.")]
+    counts = f"After {trial.signal_s:.0f} s: {carry_over_words.counts_in_words(account)}"
+    if not account.found:
+        doubt = "None of its units could be confirmed, so it is not known whether the model fits."
+        return [Finding("warning", "model", f"{doubt} {counts}")]
+    findings = [Finding("ok", "model", fit), Finding("ok", "units", counts)]
+    for group in carry_over_words.groups(account):
+        findings.append(Finding("ok", "units", f"{group.name.capitalize()}: {group.units}"))
+    advice = " Those that fire less often take a longer run to be found."
+    is_complete = len(account.found) == account.n_earlier
+    return [*findings, Finding("ok", "units", carry_over_words.MEANING + ("" if is_complete else advice))]
+
+
+def _headroom(signal_s: float, cpu_s: float) -> Finding:
+    speed = signal_s / max(cpu_s, 1e-6)
     advice = "" if speed >= LEAST_SPEED else "Split the channels between daemons with --select."
-    yield _finding("CPU headroom", f"This stretch was sorted and learned from at {speed:.1f} times real time.", advice)
+    return _finding("CPU headroom", f"This stretch was sorted and learned from at {speed:.1f} times real time.", advice)
 
 
 def _inspect_edges(raw: RawArray, info: StreamInfo, setup: Setup) -> Iterator[Finding]:
