@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from rtsort.sorting.spikeinterface_bridge import sort_spikeinterface
     from rtsort.storage.model_file import load_model, save_model
     from rtsort.tools.archive.dispatch import sort_many
+    from rtsort.tools.importing.spikeinterface_sorting import import_spikeinterface
 
 __all__ = [
     "AsyncSubscription",
@@ -41,6 +42,7 @@ __all__ = [
     "Spikes",
     "Subscription",
     "count_spikes",
+    "import_spikeinterface",
     "load_model",
     "load_probe",
     "save_model",
@@ -53,6 +55,7 @@ __all__ = [
 
 _HOMES = {
     "tools.archive.dispatch": ("sort_many",),
+    "tools.importing.spikeinterface_sorting": ("import_spikeinterface",),
     "client.asynchronous": ("AsyncSubscription", "subscribe_async"),
     "client.bins": ("Bin", "count_spikes"),
     "client.control": ("Control",),

@@ -3,7 +3,7 @@
 import click
 
 from rtsort import __version__
-from rtsort.cli import archive, check, control, detection, replay, results, signals, sorting, watching
+from rtsort.cli import archive, check, control, detection, importing, replay, results, signals, sorting, watching
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -25,6 +25,7 @@ for _command in (
     signals.simulate,
     signals.emulate,
     check.check,
+    importing.import_sorting,
     results.export,
     results.report,
     replay.replay,

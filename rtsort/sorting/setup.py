@@ -14,12 +14,13 @@ from rtsort.core.probe import Probe
 from rtsort.core.version import __version__
 from rtsort.probe.files import load_probe
 from rtsort.probe.fitting import fit_probe
+from rtsort.sorting.curation import curated_export
 from rtsort.sorting.pipeline import Pipeline
 from rtsort.sources.base import StreamInfo
 from rtsort.sources.files.session import SessionInfo
 from rtsort.sources.trials.plan import plan_trials
 from rtsort.storage.model_file import FILE_NAME, load_model
-from rtsort.storage.run_folder import EVENTS, read_description, read_lines
+from rtsort.storage.run_folder import DESCRIPTION, EVENTS, read_description, read_lines
 
 logger = logging.getLogger(__name__)
 
@@ -45,6 +46,25 @@ def _highest_id(run: Path) -> int:
     return max((unit for unit in units if isinstance(unit, int)), default=0)
 
 
+def _load_given_model(path: Path) -> Model:
+    """Whoever has curated a sorting expects its units, so say where they are not in the model."""
+    if (path / "spike_times.npy").is_file() and not any((path / name).exists() for name in (FILE_NAME, DESCRIPTION)):
+        raise RtsortError(
+            f"{path} is a sorting, not a model. Make a model of it with `rtsort import {path} RECORDING --out DIR`."
+        )
+    model = load_model(path)
+    run = path.parent if path.name == FILE_NAME else path
+    export = curated_export(run) if (run / DESCRIPTION).is_file() else None
+    if export:
+        logger.warning(
+            "The curation in %s is not in this model. To get it, run `rtsort import %s RECORDING --out DIR`, "
+            "and give --model DIR.",
+            export,
+            export,
+        )
+    return model
+
+
 class Setup:
     """Reads the files that the config names, so that a mistake shows before anything is opened or written."""
 
@@ -56,7 +76,7 @@ class Setup:
         if config.input.wiring and not config.input.probe:
             raise RtsortError("A wiring map says where a probe's sites go, so it needs --probe too.")
         self._probe = load_probe(config.input.probe, config.input.wiring) if config.input.probe else None
-        self.model: Model | None = load_model(config.daemon.model) if config.daemon.model else None
+        self.model: Model | None = _load_given_model(Path(config.daemon.model)) if config.daemon.model else None
         self.starts_frozen = False
         self.trials = plan_trials(config.input.trials)
         self._select = parse_channels(config.input.select) if config.input.select else None

@@ -16,7 +16,7 @@ from rtsort.sorting.pipeline import Pipeline
 from rtsort.sources.recording import block_length
 
 
-def _blocks(recording: Any, segment: int) -> Iterator[tuple[int, RawArray]]:
+def segment_blocks(recording: Any, segment: int) -> Iterator[tuple[int, RawArray]]:
     n_samples = recording.get_num_samples(segment)
     length = block_length(recording.get_num_channels())
     for first in range(0, n_samples, length):
@@ -24,7 +24,7 @@ def _blocks(recording: Any, segment: int) -> Iterator[tuple[int, RawArray]]:
         yield first, recording.get_traces(segment_index=segment, start_frame=first, end_frame=end)
 
 
-def _probe_of(recording: Any) -> Probe | None:
+def probe_of(recording: Any) -> Probe | None:
     if not (recording.has_probe() or "location" in recording.get_property_keys()):
         return None
     groups = recording.get_channel_groups()
@@ -40,12 +40,12 @@ def sort_spikeinterface(recording: Any, *, settings: Settings | None = None, mod
     from spikeinterface.core import NumpySorting
 
     rate_hz = recording.get_sampling_frequency()
-    probe = _probe_of(recording)
+    probe = probe_of(recording)
     results = []
     events = []
     for segment in range(recording.get_num_segments()):
         pipeline = Pipeline(rate_hz, recording.get_num_channels(), probe=probe, settings=settings, model=model)
-        result = sort_all(partial(_blocks, recording, segment), pipeline)
+        result = sort_all(partial(segment_blocks, recording, segment), pipeline)
         results.append(result)
         events += [event.plain() for event in result.events]
         model = result.model

@@ -1,0 +1,1 @@
+"""`rtsort import`: from another sorter's spikes to a model. `recipe.py` names the steps."""
