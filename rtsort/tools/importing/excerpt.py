@@ -79,7 +79,7 @@ def copy_excerpt(clusters: Clusters, blocks: Blocks, rate_hz: float, n_channels:
     n_copied = 0
     next_sample = 0
     for first, block in blocks:
-        if not clusters.counts_gaps:
+        if next_sample and not clusters.counts_gaps:
             first = next_sample
         next_sample = first + len(block)
         kept_from = max(first, start)

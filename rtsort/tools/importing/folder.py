@@ -1,7 +1,5 @@
 """A sorter's folder and a recording in, a folder for `--model` out."""
 
-import csv
-import io
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -9,10 +7,10 @@ from pathlib import Path
 from rtsort.core.errors import RtsortError
 from rtsort.sorting.setup import Setup
 from rtsort.sources.recording import Recording
-from rtsort.storage.export import as_text
 from rtsort.storage.model_file import FILE_NAME, save_model
 from rtsort.storage.run_folder import DESCRIPTION, check_free
 from rtsort.system.files import write_atomically
+from rtsort.system.spreadsheet import guarded, table_text
 from rtsort.tools.importing.clusters import Clusters
 from rtsort.tools.importing.recipe import ClusterReport, Imported, import_clusters
 
@@ -34,10 +32,10 @@ def import_to_folder(
     clusters: Clusters, recording: Recording, setup: Setup, out: Path, on_step: Callable[[str], None]
 ) -> Imported:
     info = recording.info
-    origin = setup.config.input.first_sample
+    origin = setup.config.input.first_sample if clusters.counts_gaps else 0
     if recording.is_gapless and recording.n_samples is not None:
         clusters.check_rate(info.rate_hz)
-        clusters.check_length(recording.n_samples + origin * clusters.counts_gaps, info.rate_hz)
+        clusters.check_length(origin + recording.n_samples, info.rate_hz)
     probe = setup.probe(info)
     imported = import_clusters(
         clusters,
@@ -49,12 +47,11 @@ def import_to_folder(
         setup.config.sorting,
         on_step,
     )
-    table = io.StringIO()
-    csv.writer(table, lineterminator="\n").writerows([COLUMNS, *map(_row, imported.clusters)])
+    table = table_text([COLUMNS, *map(_row, imported.clusters)])
     try:
         out.mkdir(parents=True, exist_ok=True)
         save_model(imported.model, out / FILE_NAME)
-        write_atomically(out / REPORT, table.getvalue().encode())
+        write_atomically(out / REPORT, table.encode())
     except OSError as error:
         raise RtsortError(f"Cannot write to {out}: {error.strerror}. Give another --out.") from error
     return imported
@@ -65,5 +62,5 @@ def _row(report: ClusterReport) -> list[object]:
     figures: list[float | None] = [None, None, None]
     if agreement and agreement.accuracy is not None:
         figures = [round(share, 4) for share in (agreement.accuracy, agreement.missed_share, agreement.extra_share)]
-    labels = [as_text(report.group), as_text(report.name)]
+    labels = [guarded(report.group), guarded(report.name)]
     return [report.id, *labels, report.n_spikes, report.channel, report.n_templates, *figures, report.left_out]

@@ -11,9 +11,9 @@ import numpy as np
 from rtsort.core.arrays import Int64Array
 from rtsort.core.errors import RtsortError
 from rtsort.sorting.curation import curated_export
-from rtsort.storage.export import as_text
 from rtsort.storage.run_folder import DESCRIPTION
 from rtsort.system.files import read_text
+from rtsort.system.spreadsheet import unguarded
 from rtsort.tools.importing.clusters import Clusters
 
 logger = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ def read_phy_folder(folder: Path) -> Clusters:
         sample=sample,
         cluster=cluster,
         groups={cluster: group.lower() for cluster, group in _read_columns(folder, GROUP_COLUMNS).items()},
-        names={cluster: _unquoted(name) for cluster, name in _read_columns(folder, NAME_COLUMNS).items()},
+        names={cluster: unguarded(name) for cluster, name in _read_columns(folder, NAME_COLUMNS).items()},
         rate_hz=_parameter(parameters, "sample_rate"),
         n_channels=round(n_channels) if n_channels else None,
         counts_gaps=is_run or (folder / "cluster_rtsort.tsv").is_file(),
@@ -121,8 +121,3 @@ def _read_column(file: Path, column: str) -> dict[int, str]:
         return {int(row[id_column]): row[column].strip() for row in table if row[column].strip()}
     except (ValueError, csv.Error) as error:
         raise RtsortError(f"Cannot read {file}: {error}. Correct it, or save it again from Phy.") from error
-
-
-def _unquoted(name: str) -> str:
-    """Without the quote that the export puts before a name that looks like a formula."""
-    return name[1:] if as_text(name[1:]) == name else name
