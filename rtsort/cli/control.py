@@ -43,6 +43,7 @@ def _fits_usage(words: tuple[str, ...], usage: list[str]) -> bool:
 @click.argument("words", metavar="[ARGUMENTS]", nargs=-1)
 @options.connect
 @click.option("--timeout", "timeout_s", type=click.FloatRange(0.1, 3600), metavar="S", default=10.0, show_default=True)
+@click.option("--seconds", type=float, help="Let freeze end by itself after this long.")
 @click.option("--overwrite", is_flag=True, help="Let save replace FILE.")
 @options.key
 @options.control_key
@@ -51,6 +52,7 @@ def ctl(
     words: tuple[str, ...],
     endpoints: tuple[str, ...],
     timeout_s: float,
+    seconds: float | None,
     overwrite: bool,
     key: Path | None,
     control_key: Path | None,
@@ -66,9 +68,12 @@ def ctl(
         raise RtsortError(f"{verb} concerns one daemon, since each has its own units. Give only one --connect.")
     if verb == "save" and Path(words[0]).exists() and not overwrite:
         raise RtsortError(f"{words[0]} already exists. Give another name, or add --overwrite.")
+    if seconds is not None and verb != "freeze":
+        raise RtsortError(f"--seconds says how long a freeze lasts. Leave it out for {verb}.")
+    arguments = words if seconds is None else (seconds,)
     for endpoint in endpoints:
         control = Control(endpoint, timeout_s=timeout_s, key=key, control_key=control_key)
-        result = getattr(control, verb)(*words)
+        result = getattr(control, verb)(*arguments)
         if verb == "status":
             click.echo(json.dumps(result, indent=2))
         elif len(endpoints) > 1:

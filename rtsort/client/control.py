@@ -1,10 +1,13 @@
 """Steers a running daemon."""
 
+import math
 import os
+from contextlib import AbstractContextManager
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from rtsort.client.hold import holding, new_holder
 from rtsort.client.requests import DEFAULT_TIMEOUT_S, Requester
 from rtsort.core.errors import RtsortError
 from rtsort.core.records import LONGEST_LABEL
@@ -13,13 +16,17 @@ from rtsort.system.files import write_atomically
 from rtsort.wire import protocol
 from rtsort.wire.access import Key
 
+SHORTEST_LAPSE_S = 1.0
+"""A renewal takes a tenth of a second, and several have to fit."""
+
 
 class Control:
     """Each method returns once the change is in effect, and raises `RtsortError` if it is refused.
 
     Args:
         endpoint: The daemon's `--bind`. Its status says where requests go.
-        timeout_s: How long to wait for the daemon.
+        timeout_s: How long to wait for the daemon to take up a command. One that it has not taken up by then is
+            discarded. A change to the units that it has taken up is waited for.
         key: This client's file from `rtsort keys`, if the daemon runs with `secure_data`.
         control_key: The same file, if the daemon has `keys` but its data socket is open.
     """
@@ -39,11 +46,32 @@ class Control:
         reply = self._requester.request("status")
         return dict(reply["status"], units=reply["units"])
 
-    def freeze(self) -> None:
-        """Stop adapting, so that labels hold still. Units that drift meanwhile are not followed."""
-        self._requester.request("freeze")
+    def freeze(self, seconds: float | None = None) -> None:
+        """Stop adapting, so that labels hold still. Units that drift meanwhile are not followed.
+
+        It lasts until `resume`, or ends by itself after `seconds`.
+        """
+        if seconds is None:
+            self._requester.request("freeze")
+        elif isinstance(seconds, Real) and 0 < seconds < math.inf:
+            self._requester.request("hold", holder=new_holder(), seconds=float(seconds))
+        else:
+            raise RtsortError(f"A freeze cannot last {seconds!r} s. Give a positive number of seconds, or none.")
+
+    def frozen(self, lapse_s: float = 5.0) -> AbstractContextManager[None]:
+        """Freeze for the length of a `with` block. If this program dies, the freeze lapses within `lapse_s`.
+
+            with control.frozen():
+                run_trial_block()
+
+        Leaving the block ends no other freeze. A warning is logged if the freeze is interrupted.
+        """
+        if not (isinstance(lapse_s, Real) and SHORTEST_LAPSE_S <= lapse_s < math.inf):
+            raise RtsortError(f"lapse_s is {lapse_s!r}. Give {SHORTEST_LAPSE_S:g} s or more, to leave time to renew.")
+        return holding(self._requester, float(lapse_s))
 
     def resume(self) -> None:
+        """Adapt again. This ends every freeze, whoever began it."""
         self._requester.request("resume")
 
     def relearn(self) -> None:

@@ -15,6 +15,10 @@ from rtsort.wire.access import Key, host_of, is_loopback
 DEFAULT_TIMEOUT_S = 10.0
 SLOWEST_STATUS_S = 1.0
 """A status that seems older than this was stamped by another computer, whose clock counts from its own start."""
+REPLY_WAY_S = 0.5
+"""The reply to a request that was taken up at the last moment is given this long to arrive."""
+LONGEST_EDIT_S = 60.0
+"""The learner makes a change to the units between two stretches, which takes seconds at worst."""
 
 
 class Requester:
@@ -45,13 +49,15 @@ class Requester:
     def send(self, status: dict[str, Any], command: str, arguments: dict[str, Any]) -> dict[str, Any]:
         """As `request`, to the run and the control socket that `status` names."""
         address = self._reachable_address(status["control"])
+        # The status was stamped before now, so the request expires before this client gives up, whatever the clocks.
+        terms = {"expires": status["time"] + self._timeout_s, "acknowledge": True}
         try:
-            request = msgpack.packb({"run": status["run"], **arguments, "command": command})
+            request = msgpack.packb({"run": status["run"], **arguments, **terms, "command": command})
         except (OverflowError, UnicodeError) as error:
             raise RtsortError(f"That cannot be sent ({error}). Check the id or name.") from error
         if len(request) > protocol.LARGEST_REQUEST_BYTES:
             raise RtsortError(f"The request is over the limit of {protocol.LARGEST_REQUEST_BYTES} bytes. Shorten it.")
-        reply = msgpack.unpackb(self._exchange(address, request))
+        reply = self._exchange(address, request)
         if not reply["ok"]:
             raise RtsortError(reply["error"])
         return dict(reply)
@@ -69,18 +75,26 @@ class Requester:
             return f"tcp://{host}:{port}"
         return bound_address
 
-    def _exchange(self, address: str, request: bytes) -> bytes:
-        socket: zmq.Socket = zmq.Context.instance().socket(zmq.REQ)
+    def _exchange(self, address: str, request: bytes) -> Any:
+        socket: zmq.Socket = zmq.Context.instance().socket(zmq.DEALER)  # A REQ socket takes only one reply.
         with socket:
             connect(socket, address, self._control_key)
             socket.setsockopt(zmq.SNDTIMEO, int(1000 * self._timeout_s))
             poller = zmq.Poller()
             poller.register(socket, zmq.POLLIN)
             with contextlib.suppress(zmq.Again):
-                socket.send(request)
-            if not wait_for(poller, self._timeout_s):
+                socket.send_multipart([b"", request])
+            if not wait_for(poller, self._timeout_s + REPLY_WAY_S):
                 raise RtsortError(
-                    f"The daemon did not answer in {self._timeout_s:g} s. If it runs with --keys, give an allowed "
-                    "--control-key. Otherwise see from its events whether the change was made."
+                    f"The daemon did not answer in {self._timeout_s:g} s, so the command has expired. If it runs with "
+                    "--keys, give an allowed --control-key. Otherwise see from `rtsort top` that it runs, and repeat."
                 )
-            return socket.recv()
+            reply = msgpack.unpackb(socket.recv_multipart()[-1])
+            if not reply.get("under_way"):
+                return reply
+            if not wait_for(poller, max(self._timeout_s, LONGEST_EDIT_S)):
+                raise RtsortError(
+                    "The daemon has taken up the change, but has not finished it, and it cannot be withdrawn. "
+                    "See from the daemon's events whether it is made."
+                )
+            return msgpack.unpackb(socket.recv_multipart()[-1])

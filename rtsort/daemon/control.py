@@ -1,5 +1,6 @@
 """The request socket. docs/protocol.md lists the commands."""
 
+import math
 from typing import Any, NamedTuple
 
 import msgpack
@@ -7,6 +8,7 @@ import zmq
 
 from rtsort.core.errors import RtsortError
 from rtsort.core.model import Model
+from rtsort.daemon.freezing import Freezing
 from rtsort.daemon.reporter import Reporter
 from rtsort.daemon.trials import Trials
 from rtsort.learning.edits import Edit
@@ -20,6 +22,8 @@ ARGUMENTS: dict[str, dict[str, type]] = {
     "status": {},
     "freeze": {},
     "resume": {},
+    "hold": {"holder": str, "seconds": float},
+    "release": {"holder": str},
     "relearn": {},
     "save": {},
     "name": {"unit": int, "name": str},
@@ -41,6 +45,8 @@ MOST_ADDRESS_FRAMES = 8
 class Request(NamedTuple):
     command: str
     arguments: dict[str, Any]
+    acknowledge: bool = False
+    """Its sender wants to be told at once if the reply has to wait for the learner."""
 
 
 class _PendingEdit(NamedTuple):
@@ -61,12 +67,17 @@ def parse_request(frame: bytes, run_id: str) -> Request:
         raise RtsortError(
             "That request was meant for another run, whose unit ids may differ. Look again, and repeat it."
         )
+    expires = body.get("expires", math.inf)
+    if type(expires) not in (int, float):
+        raise RtsortError("`expires` is a time on the daemon's clock. Give a number of seconds, or leave it out.")
+    if not clock.now() <= expires:
+        raise RtsortError("The request expired before the daemon got to it, so nothing was changed. Repeat it.")
     wanted = ARGUMENTS[body["command"]]
     body.setdefault("time", clock.now())
     for name, kind in wanted.items():
         if type(body.get(name)) is not kind:
             raise RtsortError(f"{body['command']} needs `{name}`, as {_KIND_WORDS[kind]}.")
-    return Request(body["command"], {name: body[name] for name in wanted})
+    return Request(body["command"], {name: body[name] for name in wanted}, body.get("acknowledge") is True)
 
 
 class ControlServer:
@@ -90,8 +101,11 @@ class ControlServer:
             hang_up_on_other_protocols(self._socket)
         self.endpoint = bind(self._socket, endpoint, "--control")
         self._pending: _PendingEdit | None = None
+        self._freezing: Freezing | None = None
 
     def serve(self, pipeline: Pipeline | None) -> None:
+        if pipeline and not self._freezing:
+            self._freezing = Freezing(self._reporter, pipeline.inbox)
         if pipeline and (self._pending or pipeline.inbox.is_editing):
             pipeline.keep_schedule()  # No samples may be coming to do it.
             self._reporter.publish_changes(pipeline)
@@ -106,16 +120,24 @@ class ControlServer:
                 self._reply(sender, {})
         for _ in range(REQUESTS_PER_TURN):
             if self._pending or not self._socket.poll(0):
-                return
-            *sender, frame = self._socket.recv_multipart()
-            try:
-                reply = self._carry_out(parse_request(frame, self._run_id), pipeline)
-            except RtsortError as error:
-                reply = {"error": str(error)}
-            if reply is None:
-                self._pending = _PendingEdit(sender, pipeline.model if pipeline else None)
-            else:
-                self._reply(sender, reply)
+                break
+            self._serve_request(pipeline)
+        if self._freezing:
+            self._freezing.end_lapsed_holds()  # Only now, since a renewal may have been waiting.
+
+    def _serve_request(self, pipeline: Pipeline | None) -> None:
+        *sender, frame = self._socket.recv_multipart()
+        try:
+            request = parse_request(frame, self._run_id)
+            reply = self._carry_out(request, pipeline)
+        except RtsortError as error:
+            reply = {"error": str(error)}
+        if reply is not None:
+            self._reply(sender, reply)
+            return
+        self._pending = _PendingEdit(sender, pipeline.model if pipeline else None)
+        if request.acknowledge:
+            self._reply(sender, {"under_way": True})
 
     def _reply(self, sender: list[bytes], fields: dict[str, Any]) -> None:
         body = msgpack.packb({"v": protocol.VERSION, "ok": "error" not in fields, **fields})
@@ -129,25 +151,23 @@ class ControlServer:
             return {"status": reporter.status, "units": reporter.summaries}
         if command == "mark":
             return {"sample": self._trials.mark(**request.arguments, origin="control")}
-        if not (pipeline and pipeline.model):
+        freezing = self._freezing
+        if not (pipeline and pipeline.model and freezing):
             raise RtsortError("There is no signal yet, so there is nothing to steer. Start the source first.")
         if command == "save":
             reporter.tell("model_saved", f"The model was saved, with {len(pipeline.model.units)} units.")
             return {"model": pipeline.rendered.model_file}
         if command in ("resume", "relearn") and not pipeline.settings.learn:
             raise RtsortError("This daemon runs with learn = false. Restart it without, to let it adapt.")
-        if command in ("freeze", "resume", "relearn"):
-            self._set_frozen(pipeline, command == "freeze")
-        if command in ("freeze", "resume"):
+        if command == "hold":
+            return {"is_new": freezing.hold(**request.arguments)}
+        if command == "release":
+            freezing.release(**request.arguments)
+        elif command == "freeze":
+            freezing.freeze()
+        elif command in ("resume", "relearn"):
+            freezing.resume()
+        if command in ("release", "freeze", "resume"):
             return {}
         pipeline.edit(Edit(command, **request.arguments))  # type: ignore[arg-type]
         return None
-
-    def _set_frozen(self, pipeline: Pipeline, frozen: bool) -> None:
-        if pipeline.inbox.frozen == frozen:
-            return
-        pipeline.inbox.frozen = frozen
-        if frozen:
-            self._reporter.tell("frozen", "Adaptation is frozen: templates and ids hold still.")
-        else:
-            self._reporter.tell("resumed", "Adaptation has resumed.")
