@@ -8,14 +8,14 @@ import rtsort
 BIN_MS, WINDOW_BINS = 10, 10
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("units", type=int, nargs="+")
+parser.add_argument("units", nargs="+", help="ids or names")
 parser.add_argument("--above-hz", type=float, required=True)
 parser.add_argument("--connect", default="tcp://127.0.0.1:5570")
 arguments = parser.parse_args()
 
 window, is_armed = deque(maxlen=WINDOW_BINS), False
 for counted in rtsort.count_spikes(arguments.units, BIN_MS, arguments.connect):
-    if not counted.complete:  # Silence during a gap is not a low rate.
+    if not (counted.complete and all(counted.valid)):  # A gap or a retired unit is not a low rate.
         window.clear()
         continue
     window.append(sum(counted.counts))

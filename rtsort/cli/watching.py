@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import subprocess
 import tempfile
 from pathlib import Path
@@ -24,21 +25,22 @@ _PORT = click.option(
 _SECONDS = click.option("--seconds", type=click.FloatRange(0, min_open=True), help="Stop after this long.")
 
 
-def _parse_unit(text: str, n_daemons: int) -> int | tuple[int, int]:
-    daemon, colon, unit = text.rpartition(":")
-    if n_daemons > 1 and not colon:
+def _parse_unit(text: str, n_daemons: int) -> str | tuple[int, str]:
+    """An id or a name, perhaps after the number of a daemon."""
+    daemon, colon, unit = text.partition(":")
+    names_daemon = bool(colon) and daemon.isdecimal()
+    if n_daemons > 1 and not names_daemon:
         raise RtsortError(
             f"Unit {text} could be on any of the daemons. Write DAEMON:ID, such as 0:{text} for the first."
         )
-    try:
-        return (int(daemon), int(unit)) if colon else int(unit)
-    except ValueError:
-        raise RtsortError(f"--unit is {text!r}, but it should be an id such as 3, or DAEMON:ID such as 1:3.") from None
+    if not text or (names_daemon and not unit):
+        raise RtsortError(f"--unit is {text!r}, but it should be an id such as 3, a name, or DAEMON:ID such as 1:3.")
+    return (int(daemon), unit) if names_daemon else text
 
 
 @click.command()
 @options.connect
-@click.option("--unit", "units", metavar="ID", multiple=True, help="Only this unit (or DAEMON:ID). Repeatable.")
+@click.option("--unit", "units", metavar="ID", multiple=True, help="Only this id or name (or DAEMON:ID). Repeatable.")
 @click.option("--count", type=click.IntRange(1), help="Stop after this many spikes.")
 @_SECONDS
 @click.option("--json", "as_json", is_flag=True, help="One JSON object per line instead of columns.")
@@ -71,7 +73,9 @@ def listen(
             click.echo("\t".join(column_formats))
         while not should_stop() and n_printed != count:
             if spike := spikes.get(0.1):
-                click.echo(json.dumps(spike._asdict()) if as_json else line_format.format(*spike))
+                confidence = None if math.isnan(spike.confidence) else spike.confidence
+                fields = spike._asdict() | {"confidence": confidence}
+                click.echo(json.dumps(fields) if as_json else line_format.format(*spike))
                 n_printed += 1
             elif not n_printed and clock.now() > hint_due:
                 hint_due = float("inf")

@@ -1,6 +1,5 @@
 """Spikes for closed-loop code."""
 
-import itertools
 import logging
 import math
 import weakref
@@ -8,7 +7,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple, Self
 
+from rtsort.client.confidence import check_min_confidence, confidences_of
 from rtsort.client.feed import SPIKE_FIELDS, Feed, Message
+from rtsort.client.roster import Asked, Roster, as_asked
 from rtsort.core.errors import RtsortError
 from rtsort.system import clock
 from rtsort.wire import protocol
@@ -16,7 +17,7 @@ from rtsort.wire.access import Key
 
 logger = logging.getLogger("rtsort")
 
-Units = Iterable[int | tuple[int, int]]
+Units = Iterable[int | str | tuple[int, int | str]]
 OnLoss = Literal["warn", "raise"] | Callable[[int], object]
 MOST_MESSAGES_PER_POLL = 10_000
 """So that `poll` returns even if messages come as fast as it reads them."""
@@ -64,26 +65,23 @@ class Subscription:
         key: Key | None,
         min_confidence: float = 0.0,
     ) -> None:
-        if not 0 <= min_confidence <= 1:
-            raise RtsortError(
-                f"min_confidence is {min_confidence!r}, but it is a probability. Give 0 to 1, such as 0.99."
-            )
+        check_min_confidence(min_confidence)
         self._min_confidence = min_confidence
         self.n_lost = 0
         """Messages that have gone missing so far."""
-        self._wanted = None if units is None else unit_keys(units, len(endpoints))
-        self._unchecked = {daemon for daemon, _ in self._wanted or ()}
-        """The daemons whose `units` message has yet to say what became of the wanted units."""
+        self._takes_all = units is None
+        wanted = [] if units is None else unit_keys(units, len(endpoints))
         if not callable(on_loss) and on_loss not in ("warn", "raise"):
             raise RtsortError(f"on_loss is {on_loss!r}, but it must be 'warn', 'raise' or a function.")
         self._timeout_s = timeout_s
         self._on_loss = on_loss
         self._on_event = on_event
         self._ready: deque[Spike] = deque()
-        self._runs: dict[int, Any] = {}
         self._feed = Feed(endpoints, ("spikes", "event"), key)
-        for daemon in self._unchecked:
-            self._feed.sockets[daemon].subscribe("units")
+        self._rosters = []
+        for daemon in range(len(endpoints)):
+            wanted_here = [unit for owner, unit in wanted if owner == daemon]
+            self._rosters.append(Roster(self._feed, daemon, wanted_here))
         self._close = weakref.finalize(self, self._feed.close)
 
     def get(self, timeout_s: float | None = None) -> Spike | None:
@@ -132,20 +130,11 @@ class Subscription:
 
     def _take(self, message: Message) -> None:
         daemon, topic, body, n_lost = message
-        run = body.get("run")
-        if self._runs.setdefault(daemon, run) != run:
-            self._runs[daemon] = run
-            logger.warning(
-                "%s has restarted as run %s. Unit ids hold only if it resumed a model.",
-                self._feed.endpoints[daemon],
-                run,
-            )
+        self._rosters[daemon].take(message)
         if topic == "spikes":
             self._take_spikes(daemon, body)
-        elif topic == "event":
-            self._take_event(daemon, body)
-        elif topic == "units" and daemon in self._unchecked:
-            self._take_units(daemon, body)
+        elif topic == "event" and self._on_event:
+            self._on_event(body | {"daemon": daemon})
         if n_lost and topic != "units":
             self.n_lost += n_lost
             if callable(self._on_loss):
@@ -156,15 +145,12 @@ class Subscription:
                 logger.warning("%s", MessagesLost(n_lost))
 
     def _take_spikes(self, daemon: int, body: dict[str, Any]) -> None:
-        wanted = self._wanted
-        confidences = body.get("confidence")
-        if confidences is None and self._min_confidence:
-            endpoint = self._feed.endpoints[daemon]
-            raise RtsortError(f"{endpoint} sends no confidences. Upgrade that rtsort, or leave min_confidence out.")
+        wanted = None if self._takes_all else self._rosters[daemon].ids
+        confidences = confidences_of(body, self._min_confidence, self._feed.endpoints[daemon])
         rows = zip(*(body[name] for name in SPIKE_FIELDS), strict=True)
-        for row, confidence in zip(rows, confidences or itertools.repeat(math.nan), strict=False):
+        for row, confidence in zip(rows, confidences, strict=False):
             unit = row[2]
-            if wanted is not None and (daemon, unit) not in wanted:
+            if wanted is not None and unit not in wanted:
                 continue
             if confidence < self._min_confidence:
                 continue
@@ -172,51 +158,25 @@ class Subscription:
             spike.confidence = confidence
             self._ready.append(spike)
 
-    def _take_units(self, daemon: int, description: dict[str, Any]) -> None:
-        """Catch up with what happened to the wanted units before this subscription began. Events tell the rest."""
-        if "probe" not in description or self._wanted is None:
-            return  # The daemon has no model yet.
-        self._unchecked.remove(daemon)
-        self._feed.sockets[daemon].unsubscribe("units")
-        is_muted = {unit["id"]: unit["muted"] for unit in description["units"]}
-        merged_into = dict(description.get("merged", ()))
-        wanted_here = [unit for owner, unit in self._wanted if owner == daemon and unit >= 0]
-        for unit in sorted(wanted_here):
-            present_id = merged_into.get(unit, unit)
-            if unit in merged_into:
-                self._wanted.add((daemon, present_id))
-                logger.warning("Unit %d is merged into unit %d. This subscription follows it there.", unit, present_id)
-            elif unit not in is_muted:
-                logger.warning("%s has no unit %d at present. Waiting for it.", self._feed.endpoints[daemon], unit)
-            if is_muted.get(present_id):
-                logger.warning("Unit %d is muted, so its spikes are not published.", present_id)
 
-    def _take_event(self, daemon: int, event: dict[str, Any]) -> None:
-        if self._wanted is not None and (daemon, event.get("unit")) in self._wanted:
-            if event["kind"] == "unit_merged":
-                self._wanted.add((daemon, event["into"]))
-                logger.warning("%s This subscription follows it there.", event["message"])
-            elif event["kind"] in ("unit_retired", "unit_muted"):
-                logger.warning("%s", event["message"])
-        if self._on_event:
-            self._on_event(event | {"daemon": daemon})
-
-
-def unit_keys(units: Units, n_daemons: int) -> set[tuple[int, int]]:
+def unit_keys(units: Units, n_daemons: int) -> list[tuple[int, Asked]]:
+    refusal = RtsortError(f"units is {units!r}, but it should be a list of ids or names, such as [3, 'place cell'].")
+    if isinstance(units, str) and not units.isdecimal():
+        raise refusal
     try:
-        return {_unit_key(unit, n_daemons) for unit in units}
+        return [_unit_key(unit, n_daemons) for unit in units]
     except (TypeError, ValueError, IndexError) as error:
-        raise RtsortError(f"units is {units!r}, but it should be a list of ids, such as [3].") from error
+        raise refusal from error
 
 
-def _unit_key(unit: int | tuple[int, int], n_daemons: int) -> tuple[int, int]:
+def _unit_key(unit: Asked | tuple[int, Asked], n_daemons: int) -> tuple[int, Asked]:
     if isinstance(unit, tuple):
         if not 0 <= unit[0] < n_daemons:
             raise RtsortError(f"Unit {unit} names daemon {unit[0]}, but the endpoints count from 0 to {n_daemons - 1}.")
-        return int(unit[0]), int(unit[1])
+        return int(unit[0]), as_asked(unit[1])
     if n_daemons > 1:
-        raise RtsortError(f"Unit {unit} could be on any of the daemons. Give (daemon, unit), such as (0, {unit}).")
-    return 0, int(unit)
+        raise RtsortError(f"Unit {unit} could be on any of the daemons. Give (daemon, unit), such as (0, {unit!r}).")
+    return 0, as_asked(unit)
 
 
 def subscribe(
@@ -236,8 +196,8 @@ def subscribe(
 
     Args:
         endpoint: The daemon's `--bind`, or a list of several.
-        units: Only these ids, or (daemon, id) pairs if there are several endpoints. A unit that is merged into
-            another is followed there. None takes every spike, those of unit -1 included.
+        units: Only the units with these ids or names, or (daemon, unit) pairs if there are several endpoints. A unit
+            that is merged into another is followed there. None takes every spike, those of unit -1 included.
         timeout_s: Iteration raises TimeoutError after this long without a spike.
         on_loss: If messages go missing: log a warning, raise `MessagesLost`, or call this with their number.
         on_event: Called with each event, such as a gap or a new unit, while spikes are being read.

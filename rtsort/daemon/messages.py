@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rtsort.core.model import Model, Unit, template_span
+from rtsort.daemon.merges import Merge
 from rtsort.storage.model_file import model_bytes
 from rtsort.wire.publisher import PackedFields, packed_fields
 
@@ -28,6 +29,7 @@ class Rendered:
     model_file: bytes
     summaries: list[dict[str, Any]]
     shift_um: float | None
+    merges: list[Merge]
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,13 @@ class Renderer:
                 "template": (unit.template[:n_core_sites] * self.gain).tolist(),
             }
             units.append(summary | waveform)
+        merges = []
+        for unit in model.templates:
+            if unit.merged_into is not None:
+                merges.append(Merge(unit.id, unit.merged_into, unit.name))
         fields = {
             "units": units,
-            "merged": [[unit.id, unit.merged_into] for unit in model.templates if unit.merged_into is not None],
+            "merged": [[merge.unit, merge.into] for merge in merges],
             "template_peak_index": template_span(model.rate_hz)[0],
             "probe": {
                 "name": model.probe.name,
@@ -58,4 +64,5 @@ class Renderer:
                 "faults": model.noise.faults,
             },
         }
-        return Rendered(packed_fields(fields, single_precision=True), model_bytes(model), summaries, model.shift_um)
+        units_fields = packed_fields(fields, single_precision=True)
+        return Rendered(units_fields, model_bytes(model), summaries, model.shift_um, merges)

@@ -9,6 +9,7 @@ from rtsort.core.carry_over import CarryOverLog
 from rtsort.core.records import Event, Spikes
 from rtsort.core.trust import TrustLog
 from rtsort.daemon.lsl_outlet import SpikeOutlet
+from rtsort.daemon.merges import MergeLog
 from rtsort.daemon.messages import Rendered
 from rtsort.daemon.meters import Meters
 from rtsort.sorting.pipeline import Pipeline
@@ -56,6 +57,7 @@ class Reporter:
         self.rendered: Rendered | None = None
         self._muted: list[int] = []
         self._interference: dict[str, str] = {}
+        self._merges = MergeLog()
         self._trust = TrustLog(most_ended=0)
         self.carry_over = CarryOverLog(loaded_ids)
         self._log_due: dict[str, float] = {}
@@ -110,6 +112,7 @@ class Reporter:
     def send_units(self) -> None:
         fields = self.stream_fields | {"sample": self.next_sample}
         if self.rendered:
+            fields["merges"] = self._merges.plain(self.rendered.merges)
             self.publisher.send("units", fields, self.rendered.units_fields)
         else:
             self.publisher.send("units", fields | {"units": []})
@@ -120,6 +123,7 @@ class Reporter:
         plain = event.plain() | {"time": time}
         self.publisher.send("event", plain)
         count_event(self.meters.counters, event)
+        self._merges.take_event(plain, self.summaries)
         self._trust.take_event(plain)
         self.carry_over.take_event(plain)
         if event.kind == "interference":

@@ -97,7 +97,7 @@ def test_what_befell_a_unit_before_the_subscription_is_followed_or_told(senders,
     assert all(words in message for words, message in told)
 
 
-@pytest.mark.parametrize("units", [3, ["my cell"], [()]])
+@pytest.mark.parametrize("units", [3, "my cell", [""], [None], [()]])
 def test_units_that_are_no_list_of_ids_are_explained(units):
     with pytest.raises(rtsort.RtsortError, match="list of ids"):
         rtsort.subscribe(units=units)
