@@ -1,6 +1,7 @@
 """The config file, and how flags override it. docs/configuration.md describes every key."""
 
 import difflib
+import os
 import re
 import tomllib
 from pathlib import Path
@@ -122,12 +123,25 @@ _TABLES: dict[str, type[BaseModel]] = {"input": Input, "sorting": Settings, "dae
 _TABLE_OF_KEY = {key: table for table, model in _TABLES.items() for key in model.model_fields}
 PATH_KEYS = ("source", "probe", "wiring", "model", "keys", "po8e_library", "trials")
 _CHOICE_KEYS = ("deconfusion", "reference", "tracking", "detector", "validation", "when_behind", "layout")
+_OTHER_SPELLINGS = {"blank_on": "markers"}
+_FIRST_OPTION = re.compile(r",\s*\w+\s*=")
+
+
+def split_options(name: str) -> tuple[str, str]:
+    """Such as `trials.csv` and `,time=onset`. A file whose own name looks like that has no options."""
+    option = _FIRST_OPTION.search(name)
+    if option is None or os.path.exists(name):  # noqa: PTH110 (never raises)
+        return name, ""
+    return name[: option.start()], name[option.start() :]
 
 
 def _beside(config_path: Path, name: Any) -> Any:
     """The file of this name in the config's folder, if there is one."""
-    if isinstance(name, str) and name and (config_path.parent / name).exists():
-        return str(config_path.parent / name)
+    if not isinstance(name, str):
+        return name
+    for file, options in ((name, ""), split_options(name)):
+        if file and (config_path.parent / file).exists():
+            return str(config_path.parent / file) + options
     return name
 
 
@@ -136,6 +150,7 @@ def _normalised(table: dict[str, Any], path: Path) -> dict[str, Any]:
     result: dict[str, Any] = {}
     for written, value in table.items():
         key = written.strip().lower().replace("-", "_")
+        key = _OTHER_SPELLINGS.get(key, key)
         if key in result:
             raise RtsortError(f"{path} sets {key} twice. Remove one.")
         if isinstance(value, dict):

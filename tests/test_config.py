@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from rtsort import RtsortError
+from rtsort.cli.sorting import run
 from rtsort.config import load_config
 from rtsort.sorting.setup import Setup
 from rtsort.sources.base import StreamInfo
@@ -52,6 +53,13 @@ def test_a_code_page_in_a_comment_changes_nothing(tmp_path, caplog):
     content = "[input]\nsource = 'lsl:Dvořák'".encode() + " # it's 20 µm, 電極\n".encode("gb18030")
     assert load(tmp_path, content).input.source == "lsl:Dvořák"
     assert not caplog.text
+
+
+def test_blanking_has_a_clear_name_and_its_older_one(tmp_path):
+    for flag in ("blank-on", "markers"):
+        (tmp_path / "rig.toml").write_text(f'[input]\n{flag} = "Pulses"\n')
+        assert load_config(tmp_path / "rig.toml").input.markers == "Pulses"
+        assert run.make_context("run", [f"--{flag}", "Pulses"]).params["markers"] == "Pulses"
 
 
 def test_flags_override_the_file(tmp_path):

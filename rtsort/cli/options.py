@@ -63,14 +63,21 @@ probe = _group(
 )
 live_input = _group(
     click.option("--counter-channel", type=int, metavar="N", help="A channel that counts samples, for exact gaps."),
-    click.option("--markers", metavar="NAME", help="An LSL marker stream whose events blank stimulation."),
+    click.option(
+        "--blank-on",
+        "--markers",
+        "markers",
+        metavar="NAME",
+        help="Blank the signal at each event of this LSL stream, to hide stimulation. To mark trials, use --trials.",
+    ),
 )
 trials = click.option(
     "--trials",
     metavar="FROM",
     multiple=True,
     callback=lambda context, parameter, names: list(names) or None,
-    help="Trial markers: lsl:NAME, channel:N, epoc:NAME, or a table of times. Repeat it for several.",
+    help="Trial markers: lsl:NAME, channel:N, epoc:NAME, or a table as FILE[,time=COLUMN][,label=COLUMN]. "
+    "Repeat it for several.",
 )
 sorting = _group(
     click.option("--model", metavar="FILE", help="Start with the units of this model or run folder."),

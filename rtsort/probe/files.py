@@ -3,8 +3,10 @@
 import io
 import json
 import logging
+import math
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -136,11 +138,67 @@ def _lower_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return {key.strip().lower(): value for key, value in pairs}
 
 
+def _check_entries(values: Any, place: str, is_usable: Callable[[Any], bool], cure: str) -> None:
+    """Raises at the first value in nested lists that is not usable. `place` is its path in the file so far."""
+    if isinstance(values, list):
+        for index, value in enumerate(values):
+            _check_entries(value, f"{place}[{index}]", is_usable, cure)
+    elif not is_usable(values):
+        raise RtsortError(f"{place} is {json.dumps(values, ensure_ascii=False)[:60]}. {cure}")
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
+
+
+def _is_channel(value: Any) -> bool:
+    """probeinterface also takes a whole number in quotes."""
+    if isinstance(value, str):
+        return value.strip().removeprefix("-").isdecimal()
+    return _is_number(value) and value == int(value)
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str)
+
+
+def _is_name(value: Any) -> bool:
+    return _is_text(value) or _is_number(value)
+
+
+_JSON_ENTRIES = (
+    ("contact_positions", _is_number, "Write a number, without quotes."),
+    ("ndim", _is_number, "Write 2 or 3, without quotes."),
+    ("si_units", _is_text, 'Write "um", "mm" or "m".'),
+    ("device_channel_indices", _is_channel, "Write a whole number, or -1 for a site that is not connected."),
+    ("shank_ids", _is_name, "Give the shank's name or number."),
+    ("contact_ids", _is_name, "Give the site's name or number."),
+    ("contact_sides", _is_text, 'Write "front" or "back".'),
+)
+_NEEDED_ENTRIES = ("contact_positions", "ndim", "si_units")
+
+
+def _check_probe_entries(probes: Any, path: Path) -> None:
+    """probeinterface's own errors do not say which entry is at fault."""
+    if not isinstance(probes, list):
+        raise RtsortError(f'{path}: "probes" is not a list of probes. Write the file again with probeinterface.')
+    for index, probe in enumerate(probes):
+        place = f"{path}: probes[{index}]"
+        if not isinstance(probe, dict):
+            raise RtsortError(f"{place} is {json.dumps(probe)[:60]}, which describes no probe. Remove it.")
+        for key, is_usable, cure in _JSON_ENTRIES:
+            if probe.get(key) is not None:
+                _check_entries(probe[key], f"{place}.{key}", is_usable, cure)
+            elif key in _NEEDED_ENTRIES:
+                raise RtsortError(f"{place}.{key} is null or missing. {cure}")
+
+
 def _read_json(path: Path) -> Sites:
     import probeinterface
 
     try:
         entries = json.loads(read_text(path, "probe file"), object_pairs_hook=_lower_keys)["probes"]
+        _check_probe_entries(entries, path)
         if sum(len(entry["contact_positions"]) for entry in entries) > MOST_CHANNELS:
             raise ValueError(f"it has more than the limit of {MOST_CHANNELS} sites")
         for entry in entries:
@@ -150,6 +208,8 @@ def _read_json(path: Path) -> Sites:
             # The contacts' shapes do not matter here, so a fault in them must not either.
             entry["contact_shapes"] = "circle"
             entry["contact_shape_params"] = {"radius": 1}
+            entry["contact_plane_axes"] = [np.eye(2, int(entry["ndim"]))] * len(entry["contact_positions"])
+            entry.pop("probe_planar_contour", None)
         with warnings.catch_warnings(action="ignore"):
             probes = [probeinterface.Probe.from_dict(entry) for entry in entries]
         return from_probeinterface(probes, path)

@@ -10,7 +10,7 @@ import numpy as np
 from rtsort.core.errors import RtsortError
 from rtsort.core.limits import MOST_CHANNELS
 from rtsort.probe.sites import Sites
-from rtsort.system.tables import NUMBER, Numbers, Row, find_decimal_mark, read_rows
+from rtsort.system.tables import Numbers, Row, find_decimal_mark, read_rows
 
 logger = logging.getLogger(__name__)
 
@@ -92,7 +92,7 @@ def read_table(path: Path, what: str) -> Table:
     if len(rows) > 2 * MOST_CHANNELS:
         raise RtsortError(f"{path} is not a table of at most {MOST_CHANNELS} sites. Check that it is the {what}.")
     headers = _header_rows(rows)
-    numeric_rows = [row for row in rows if any(NUMBER.fullmatch(cell) for cell in row.cells[:2])]
+    numeric_rows = [row for row in rows if row.has_number(0) or row.has_number(1)]
     if not numeric_rows or (headers and headers[0] is rows[-1]):
         raise RtsortError(f"{path} holds no rows of numbers. Check that it is the {what}.")
 
@@ -176,7 +176,7 @@ def read_csv(path: Path) -> Sites:
         _warn_of_unread_channels(table)
     for row in table.rows:
         shank = row.cell(columns["shank"]).lower() if "shank" in columns else 0
-        on_back = "side" in columns and row.cell(columns["side"]).lower() == "back"
+        on_back = "side" in columns and row.cell(columns["side"]).strip("'").lower() == "back"
         channel = None if channel_column is None else table.whole(row, channel_column) - first_channel
         x = table.number(row, columns["x"])
         y = table.number(row, columns["y"])

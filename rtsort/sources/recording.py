@@ -31,6 +31,8 @@ class Recording:
     """Signs that it is being misread, each as a message that names the cure."""
     markers: Callable[[], Iterable[TrialMarker]] = tuple
     """Reads the trial markers that come with it, in the order of their samples."""
+    span_start: int | None = None
+    """If this is only a span of the recording: the index at which the span, and so `blocks`, begins."""
 
 
 def block_length(n_channels: int) -> int:

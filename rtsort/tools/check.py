@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import os
 import time
 from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
@@ -31,6 +30,7 @@ from rtsort.sources.timing.timeline import Timeline, timing_in_words
 from rtsort.sources.trials.collector import TrialCollector
 from rtsort.sources.trials.plan import TrialPlan
 from rtsort.system import clock
+from rtsort.system.cores import usable_cores
 from rtsort.tools.model_trial import STEP_S, Trial, try_model
 from rtsort.wire.publisher import Publisher
 
@@ -61,7 +61,7 @@ def _finding(topic: str, text: str, advice: str) -> Finding:
 def inspect(setup: Setup) -> Iterator[Finding]:
     config = setup.config
     load_kernels(config.sorting)  # Before anything is timed.
-    n_cores = os.cpu_count() or 1
+    n_cores = usable_cores()
     yield Finding(
         "ok" if n_cores > 1 else "warning", "computer", f"{n_cores} cores; two are needed to learn beside sorting."
     )

@@ -112,6 +112,25 @@ def test_mistakes_name_their_entry(tmp_path, name, text, words):
         load(tmp_path, name, text)
 
 
+@pytest.mark.parametrize(
+    ("key", "value", "words"),
+    [
+        ("contact_positions", [[0, 0], [0, None]], r"probes\[0\].contact_positions\[1\]\[1\] is null"),
+        ("contact_positions", [[0, 0], ["20", 0]], r'contact_positions\[1\]\[0\] is "20". Write a number'),
+        ("device_channel_indices", [0, None], r"device_channel_indices\[1\] is null.*-1"),
+        ("device_channel_indices", [0, 1.5], r"device_channel_indices\[1\] is 1.5"),
+        ("shank_ids", [None, "0"], r"shank_ids\[0\] is null"),
+        ("ndim", "2", 'ndim is "2"'),
+        ("si_units", None, "si_units is null"),
+    ],
+)
+def test_a_null_or_a_quoted_number_in_json_is_named(tmp_path, key, value, words):
+    probe = {"ndim": 2, "si_units": "um", "contact_positions": [[0, 0], [0, 20]], key: value}
+    (tmp_path / "probe.json").write_text(json.dumps({"probes": [probe]}))
+    with pytest.raises(RtsortError, match=words):
+        load_probe(tmp_path / "probe.json")
+
+
 def test_a_prb_file_is_never_run(tmp_path):
     with pytest.raises(RtsortError, match=r"line 1.*never run"):
         load(tmp_path, "a.prb", f"x = open({str(tmp_path / 'ran')!r}, 'w')\n{PRB}")

@@ -43,8 +43,8 @@ def _listed_markers(plan: TrialPlan, recording: Recording | None) -> Iterable[Tr
     if plan.is_empty:
         return (marker for marker in recording.markers() if marker.origin != TICK)
     lists = [_chosen_epocs(recording, plan.epocs)] if plan.epocs else []
-    for path in plan.tables:
-        markers = read_trial_table(path, recording.info.rate_hz)
+    for path, columns in plan.tables:
+        markers = read_trial_table(path, recording.info.rate_hz, columns)
         n_inside = sum(0 <= marker.sample < (recording.n_samples or 0) for marker in markers)
         if recording.is_gapless and n_inside < len(markers) / 2:
             raise RtsortError(
@@ -56,7 +56,7 @@ def _listed_markers(plan: TrialPlan, recording: Recording | None) -> Iterable[Tr
 
 
 class TrialCollector:
-    """`recording` is None for a live stream. `first_sample` is the index that the run gives to its first sample."""
+    """`recording` is None for a live stream. `first_sample` is the index that the run gives to its sample 0."""
 
     def __init__(self, plan: TrialPlan, info: StreamInfo, recording: Recording | None, first_sample: int) -> None:
         for edge in plan.edges:
@@ -67,6 +67,7 @@ class TrialCollector:
         self._finders = [EdgeFinder(edge, info.rate_hz) for edge in plan.edges]
         self._silent_labels = {edge.label for edge in plan.edges}
         self._first_sample = first_sample
+        self._span_start = (recording.span_start if recording else None) or 0
         self._has_end = bool(recording and recording.n_samples)
         self._listed = iter(_listed_markers(plan, recording))
         self._next_listed = next(self._listed, None)
@@ -82,7 +83,7 @@ class TrialCollector:
         markers = [marker for finder in self._finders for marker in finder.take_markers(is_last)]
         self._silent_labels -= {marker.label for marker in markers}
         while self._next_listed and self._first_sample + self._next_listed.sample < next_sample:
-            if self._next_listed.sample < 0:
+            if self._next_listed.sample < self._span_start:
                 self._n_too_early += 1
             else:
                 markers.append(self._next_listed.shifted(self._first_sample))

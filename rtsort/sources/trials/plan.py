@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from rtsort.config import split_options
 from rtsort.core.errors import RtsortError
+from rtsort.sources.trials.columns import ChosenColumns
 
 MOST_BITS = 32
 _FORM = "Write it as channel:32, and add any of ,label=TEXT ,threshold=X ,bit=N and ,falling."
@@ -28,7 +30,7 @@ class TrialPlan:
     """Names of LSL marker streams."""
     edges: list[EdgeChannel] = field(default_factory=list)
     epocs: list[str] = field(default_factory=list)
-    tables: list[Path] = field(default_factory=list)
+    tables: list[tuple[Path, ChosenColumns]] = field(default_factory=list)
 
     @property
     def is_empty(self) -> bool:
@@ -62,6 +64,29 @@ def _parse_edge(text: str) -> EdgeChannel:
     return EdgeChannel(channel, given.get("label") or usual_label, threshold, bit, "falling" in given)
 
 
+def _parse_table(name: str) -> tuple[Path, ChosenColumns]:
+    file, options = split_options(name)
+    if not Path(file).is_file():
+        raise RtsortError(
+            f"There is no table of trials at {file}. Check the path, or write lsl:NAME, channel:N or epoc:NAME."
+        )
+    mistake = RtsortError(
+        f"--trials {name} is not understood. After the file, add any of ,time=COLUMN ,unit=ms and ,label=COLUMN. "
+        "Only label= may be repeated."
+    )
+    given: dict[str, list[str]] = {"time": [], "unit": [], "label": []}
+    for option in options.split(",")[1:]:
+        key, _, value = (part.strip() for part in option.partition("="))
+        if key.lower() not in given or not value:
+            raise mistake
+        given[key.lower()].append(value)
+    if len(given["time"]) > 1 or len(given["unit"]) > 1:
+        raise mistake
+    time = "".join(given["time"]) or None
+    unit = "".join(given["unit"]) or None
+    return Path(file), ChosenColumns(time, tuple(given["label"]), unit)
+
+
 def plan_trials(names: Sequence[str]) -> TrialPlan:
     plan = TrialPlan()
     for name in dict.fromkeys(names):
@@ -75,10 +100,6 @@ def plan_trials(names: Sequence[str]) -> TrialPlan:
             plan.epocs.append(rest)
         elif kind == "channel":
             plan.edges.append(_parse_edge(rest))
-        elif Path(name).is_file():
-            plan.tables.append(Path(name))
         else:
-            raise RtsortError(
-                f"There is no table of trials at {name}. Check the path, or write lsl:NAME, channel:N or epoc:NAME."
-            )
+            plan.tables.append(_parse_table(name))
     return plan

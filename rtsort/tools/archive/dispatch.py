@@ -13,12 +13,14 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from rtsort.config import PATH_KEYS, Config, Input, load_config
+from rtsort.config import PATH_KEYS, Config, Input, load_config, split_options
 from rtsort.core.errors import RtsortError
 from rtsort.core.settings import Settings
 from rtsort.sorting.checks import check_kind
 from rtsort.storage.model_file import FILE_NAME
 from rtsort.system import clock
+from rtsort.system.cores import usable_cores
+from rtsort.tools.archive.cluster_watch import ClusterWatch
 from rtsort.tools.archive.folders import Job, reason_to_leave
 from rtsort.tools.archive.job import POLL_S, STOPPED, failure, sort_one
 from rtsort.tools.archive.process import sort_in_own_process
@@ -69,10 +71,12 @@ def _absolute(name: Name) -> Path:
 
 def _pinned(name: str) -> tuple[str, str]:
     """A file's absolute path and a digest of its content. A name that is no file stands for both."""
-    file = Path(name)
+    file_name, options = split_options(name)
+    file = Path(file_name)
     if not file.is_file():
         return name, name
-    return str(file.absolute()), f"sha256:{hashlib.sha256(file.read_bytes()).hexdigest()}"
+    digest = hashlib.sha256(file.read_bytes()).hexdigest()
+    return f"{file.absolute()}{options}", f"sha256:{digest}{options}"
 
 
 def _load_for_workers(config_file: Name | None, options: dict[str, Any]) -> tuple[Config, dict[str, Any]]:
@@ -211,7 +215,7 @@ def sort_jobs(
     if workers is not None and not (isinstance(workers, int) and workers >= 1):
         raise RtsortError(f"workers is {workers!r}, but it should be a whole number of at least 1.")
     size_of_pool = getattr(executor, "_max_workers", None)  # If a pool breaks, as many processes take its place.
-    dispatcher = _Dispatcher(executor, workers or size_of_pool or os.cpu_count() or 1, on_row)
+    dispatcher = _Dispatcher(executor, workers or size_of_pool or usable_cores(), on_row)
     out = jobs[0].out
     go_on = jobs[0].go_on
     try:
@@ -224,7 +228,9 @@ def sort_jobs(
             for job in jobs:
                 if not should_stop():
                     dispatcher.begin(job)
+            watch = ClusterWatch(executor)
             while dispatcher.waiting and not should_stop():
+                watch.warn_if_stalled(len(dispatcher.waiting))
                 dispatcher.gather()
     finally:
         go_on.unlink(missing_ok=True)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from rtsort.system.files import write_atomically
+from rtsort.system.spreadsheet import guarded
 
 SUMMARY = "summary.csv"
 Status = Literal["sorted", "kept", "outdated", "busy", "stopped", "failed"]
@@ -37,12 +38,10 @@ class Row:
 
 
 def write_summary(rows: list[Row], out: Path) -> None:
-    from rtsort.storage.export import as_text
-
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(field.name for field in dataclasses.fields(Row))
     for row in rows:
         cells = dataclasses.astuple(row)
-        writer.writerow(as_text(cell) if isinstance(cell, str) else cell for cell in cells)
+        writer.writerow(guarded(cell) if isinstance(cell, str) else cell for cell in cells)
     write_atomically(out / SUMMARY, text.getvalue().encode("utf-8", "backslashreplace"))

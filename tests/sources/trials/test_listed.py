@@ -5,11 +5,12 @@ import pytest
 import tdt
 
 from rtsort import RtsortError
-from rtsort.config import Input
+from rtsort.config import Input, load_config
 from rtsort.sources.opening import open_recording
 from rtsort.sources.trials.collector import TrialCollector
 from rtsort.sources.trials.plan import plan_trials
 from rtsort.sources.trials.table import read_trial_table
+from rtsort.system.spreadsheet import guarded, table_text
 from tests.support import vendors
 
 SIGNAL = np.random.default_rng(0).standard_normal((256 * 400, 2)).astype(np.float32)
@@ -55,12 +56,75 @@ def test_bare_times_take_the_files_name(tmp_path):
         ("time;label\n1.250;a\n", "decimal or thousands"),
         ("time\n1e300\n", "too large"),
         ("time_s,sample,label\n0.5,1,a\n", "disagree"),
-        ("when,what\n0.5,a\n", "which column"),
+        ("when,what\n0.5,a\n", "which column.*'when', 'what'.*time=COLUMN"),
+        ('time,label\n0.5,"a\n1,b\n', "line 2: a quote"),
+        ('time,label\n0.5,"a\n1,"b"\n', "line 2: a quote"),
+        ('time,label\n0.5,"a\nb"\nsoon,c\n', "line 4"),
     ],
 )
 def test_mistakes_are_explained(tmp_path, content, words):
     with pytest.raises(RtsortError, match=words):
         table(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "labels"),
+    [
+        ("label,time_s\n#1 click,1\n# a pause, a long one\ntone,2\n", ["#1 click", "tone"]),
+        ("# time_ms label\n1000 a\n2000 b\n", ["a", "b"]),
+        ("# stimulus onset\n1 a\n2 b\n", ["a", "b"]),
+        ("#1,1\n#2,2\n", ["#1", "#2"]),
+        ("#,time,label\n1,1,a\n2,2,b\n", ["a", "b"]),
+        ("# time_ms,label\n1000,a\n#1500,left out\n2000,b\n", ["a", "b"]),
+        ('time,label\n1,"say ""hi"""\n2,"12"""\n3,12\'\n4,A\'\n5,A\n', ['say "hi"', '12"', "12'", "A'", "A"]),
+        ('time,label\n1,"two\n\n# lines"\n2,b\n', ["two\n\n# lines", "b"]),
+        ("time,label\n1,a;b\n2,\N{MINUS SIGN}3;c\n", ["a;b", "\N{MINUS SIGN}3;c"]),
+        ("'time','label'\n1,'a'\n2,'b'\n", ["a", "b"]),
+        ('1 "tone A"\n2 tone B\n', ["tone A", "tone B"]),
+    ],
+)
+def test_labels_are_what_the_csv_says(tmp_path, content, labels):
+    assert table(tmp_path, content) == [(30000 * second, label) for second, label in enumerate(labels, 1)]
+
+
+def test_a_row_that_might_be_a_trial_is_never_dropped_in_silence(tmp_path, caplog):
+    assert table(tmp_path, "label,time\n#1 click,n/a\n# a pause\ntone,2\n") == [(60000, "tone")]
+    assert table(tmp_path, "trial,time,label\n1,2,tone\n#2,3,tone\n") == [(60000, "tone")]
+    assert [record.args[1] for record in caplog.records] == [2, 3]
+
+
+ORDINARY = ["-10 dB", "+5 mV (hold)", "-0.5", "+light", "+/-", "-6 dB/oct", "@home", "A'", "'a'", "a;1;b", "#1"]
+FORMULAS = ["=1+1", "+1+1", "@SUM(A1)", "-1/WEBSERVICE(A1)", "-2+3+cmd|' /C calc'!A0", "-1e1+F(2)", "'=1", "'-10 dB"]
+
+
+@pytest.mark.parametrize("label", ORDINARY + FORMULAS)
+def test_only_formulas_are_guarded_and_every_label_is_read_back(tmp_path, label):
+    assert guarded(label) == (label if label in ORDINARY else f"'{label}")
+    rows = [["sample", "time_s", "label", "origin"], *([30000 * s, s, guarded(label), "table"] for s in (1, 2))]
+    assert table(tmp_path, table_text(rows)) == [(30000, label), (60000, label)]
+
+
+def test_the_user_names_the_columns(tmp_path, caplog):
+    def read(name):
+        ((path, columns),) = plan_trials([name]).tables
+        return [marker[:2] for marker in read_trial_table(path, 30000.0, columns)]
+
+    path = tmp_path / "tuning, day=2.csv"
+    path.write_text("trial,onset,Cue (ms),freq_hz,level_db\n1,1.0,500,8000,60\n2,2.0,1500,16000,-10\n")
+    assert read(str(path)) == [(30000, path.stem), (60000, path.stem)]
+    assert "label=freq_hz,label=level_db" in caplog.text
+    path = path.rename(tmp_path / "tuning.csv")
+    both = read(f"{path},label=freq_hz,label=level_db")
+    assert both == [(30000, "freq_hz 8000, level_db 60"), (60000, "freq_hz 16000, level_db -10")]
+    assert read(f"{path},time=cue_ms,label=4") == [(15000, "8000"), (45000, "16000")]
+    assert read(f"{path},time=freq_hz,unit=samples,label=trial") == [(8000, "1"), (16000, "2")]
+    (tmp_path / "rig.toml").write_text('[input]\ntrials = "tuning.csv,label=level_db"\n')
+    assert read(load_config(tmp_path / "rig.toml").input.trials[0]) == [(30000, "60"), (60000, "-10")]
+    for options, words in [("label=pitch", "named 'pitch'"), ("lable=1", "not under"), ("unit=h", "no unit")]:
+        with pytest.raises(RtsortError, match=words):
+            read(f"{path},{options}")
+    path.write_text("1,500,a\n2,1500,b\n")
+    assert read(f"{path},time=2,unit=ms,label=3") == [(15000, "a"), (45000, "b")]
 
 
 def collected(recording, *names):
