@@ -21,7 +21,7 @@ def _is_occupied(path: Path) -> bool:
     "--format", "file_format", type=click.Choice(list(_DEFAULT_PLACES), case_sensitive=False), help="[default: phy]"
 )
 @click.option("--to", type=options.PATH, metavar="PATH", help="[default: DIR/phy, DIR/csv or DIR/spikes.nwb]")
-@click.option("--overwrite", is_flag=True, help="Replace an earlier export, and any curation done in it.")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier export. Curation in Phy is moved to a subfolder.")
 @click.option("--subject-id", metavar="NAME", help="NWB: the animal's name or number.")
 @click.option("--species", metavar="NAME", help="NWB: its Latin name, such as 'Mus musculus'.")
 @click.option("--sex", type=click.Choice(["F", "M", "U", "O"]), help="NWB: female, male, unknown or other.")
@@ -59,8 +59,8 @@ def export(
         formats.export_nwb(run, target, subject, session_start)
     elif file_format == "csv":
         formats.export_csv(run, target)
-    else:
-        formats.export_phy(run, target)
+    elif curation := formats.export_phy(run, target):
+        click.echo(f"The earlier export had been worked on, so it is kept in {curation}.")
     click.echo(f"{len(run.units)} units are in {target}.")
     if file_format == "nwb":
         if not (session_start or run.description.get("recording_started")):

@@ -1,41 +1,44 @@
 """A run in the formats of other tools."""
 
-import csv
 import datetime
-import io
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from rtsort import system
 from rtsort.core.arrays import Float32Array, Float64Array
 from rtsort.core.errors import RtsortError
-from rtsort.core.model import template_span
+from rtsort.core.model import Model, template_span
 from rtsort.core.probe import Probe
 from rtsort.core.records import UNSORTED
+from rtsort.core.unfiltered import unfiltered_waveform
 from rtsort.storage.finished_run import FinishedRun, UnitRecord
-from rtsort.storage.run_folder import DESCRIPTION, SIGNAL
-from rtsort.system.files import replacing
+from rtsort.storage.phy_curation import PARAMETERS, set_curation_aside
+from rtsort.storage.run_folder import CONFIDENCES, DESCRIPTION, SIGNAL
+from rtsort.system.files import replacing, write_atomically
+from rtsort.system.spreadsheet import guarded, table_text
 
 PHY_GROUPS = {"good": "good", "multi-unit": "mua", "artefact": "noise", "retired": "unsorted"}
 QUALITY_COLUMNS = ("snr_peak", "refractory_violations", "separation", "miss_rate", "false_rate")
 SHANK_GAP_UM = 200
 """Phy wants every site in a place of its own, so shanks that coincide are drawn this far apart."""
+LEAST_PYNWB = 3
+"""Older releases get installed with a newer hdmf than they can use."""
+_NWB_DESCRIPTIONS = {
+    "waveform_mean_unscaled": "The unfiltered mean spike, as samples by electrodes, in the units of the recording",
+    "x_um": "The centre of the unit's waveform across the probe, in micrometres, as the electrodes' rel_x",
+    "y_um": "The centre of the unit's waveform along the probe, in micrometres, as the electrodes' rel_y",
+}
 _SPIKES_PER_WRITE = 100_000
 _DURATION = r"P(?=.)(\d+Y)?(\d+M)?(\d+(\.\d+)?W)?(\d+(\.\d+)?D)?(T(?=.)(\d+H)?(\d+M)?(\d+S)?)?"
 _AGE = re.compile(rf"{_DURATION}(/({_DURATION})?)?")
 """An ISO 8601 duration, or a range of two, as NWB wants an age."""
 
 
-def as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{name}" if name.lstrip()[:1] in ("=", "+", "-", "@") else name
-
-
 def _write_table(path: Path, headings: list[str], rows: list[list[object]], delimiter: str) -> None:
-    text = io.StringIO()
-    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows([headings, *rows])
-    path.write_text(text.getvalue(), "utf-8")
+    write_atomically(path, table_text([headings, *rows], delimiter).encode("utf-8", "replace"))
 
 
 def _quality(unit: UnitRecord) -> list[object]:
@@ -48,7 +51,17 @@ def _main_channel(unit: UnitRecord) -> int:
     return unit.channels[0] if unit.channels else -1
 
 
-def _phy_templates(run: FinishedRun, probe: Probe) -> Float32Array:
+def _waveform_on_probe(unit: UnitRecord, model: Model) -> Float32Array:
+    """(n_samples, n_channels): the unfiltered mean spike in the run's amplitude unit, and 0 on sites far from it."""
+    _, n_samples = template_span(model.rate_hz)
+    waveform = np.zeros((n_samples, model.probe.n_channels), np.float32)
+    if unit.channels:
+        columns = np.searchsorted(model.probe.channels, unit.channels)
+        waveform[:, columns] = unfiltered_waveform(unit.template, model.band_hz, model.rate_hz).T
+    return waveform
+
+
+def _phy_templates(run: FinishedRun, model: Model) -> Float32Array:
     """(n_ids, n_samples, n_channels), in the run's amplitude unit.
 
     Phy centres a template on its spike, and wants one for every id up to the highest, and at least two.
@@ -56,11 +69,9 @@ def _phy_templates(run: FinishedRun, probe: Probe) -> Float32Array:
     n_before, n_samples = template_span(run.rate_hz)
     n_after = n_samples - n_before
     n_ids = max(2, run.unit.max() + 1)
-    templates = np.zeros((n_ids, 2 * n_after, probe.n_channels), np.float32)
+    templates = np.zeros((n_ids, 2 * n_after, model.probe.n_channels), np.float32)
     for unit in run.units:
-        if unit.channels:
-            columns = np.searchsorted(probe.channels, unit.channels)
-            templates[unit.id][n_after - n_before :, columns] = unit.template.T
+        templates[unit.id, n_after - n_before :] = _waveform_on_probe(unit, model)
     return templates
 
 
@@ -99,8 +110,8 @@ def _phy_parameters(run: FinishedRun) -> str:
     return "".join(f"{name} = {value!a}\n" for name, value in parameters.items())
 
 
-def export_phy(run: FinishedRun, folder: Path) -> None:
-    """Without unsorted spikes, which Phy has no place for."""
+def export_phy(run: FinishedRun, folder: Path) -> Path | None:
+    """Without unsorted spikes, which Phy has no place for. Returns where an earlier curation now is, if any."""
     if not (run.model and run.units):
         raise RtsortError(f"{run.path} has no sorted spikes, and Phy cannot open a run without. Use --format csv.")
     if (folder / DESCRIPTION).exists():
@@ -108,10 +119,11 @@ def export_phy(run: FinishedRun, folder: Path) -> None:
     probe = run.model.probe
     is_sorted = run.unit >= 0
     labels = run.unit[is_sorted]
-    templates = _phy_templates(run, probe)
-    peaks = np.abs(templates).max(axis=(1, 2))
-    peaks[~(peaks > 0)] = 1
-    arrays = {
+    templates = _phy_templates(run, run.model)
+    peaks = np.ones(len(templates), np.float32)  # Band-passed, as the spikes' amplitudes are.
+    for unit in run.units:
+        peaks[unit.id] = np.abs(unit.template).max(initial=0) or 1
+    arrays: dict[str, Any] = {
         "spike_times": run.sample[is_sorted],
         "spike_clusters": labels,
         "spike_templates": labels,
@@ -124,25 +136,35 @@ def export_phy(run: FinishedRun, folder: Path) -> None:
         "whitening_mat": np.eye(probe.n_channels),
         "whitening_mat_inv": np.eye(probe.n_channels),
     }
+    curation = set_curation_aside(folder)
     folder.mkdir(parents=True, exist_ok=True)
     for name, values in arrays.items():
         np.save(folder / f"{name}.npy", values)
-    (folder / "params.py").write_text(_phy_parameters(run))
     groups: list[list[object]] = [[unit.id, PHY_GROUPS[unit.verdict]] for unit in run.units]
     _write_table(folder / "cluster_group.tsv", ["cluster_id", "group"], groups, "\t")
-    qualities = [[unit.id, as_text(unit.name), *_quality(unit)] for unit in run.units]
+    qualities = [[unit.id, unit.name, *_quality(unit)] for unit in run.units]  # For programs, so never guarded.
     _write_table(folder / "cluster_rtsort.tsv", ["cluster_id", "name", *QUALITY_COLUMNS], qualities, "\t")
+    (folder / PARAMETERS).write_text(_phy_parameters(run))
+    return curation
+
+
+def _confidences(run: FinishedRun) -> Float32Array:
+    """NaN for a run of the first release, which has none."""
+    if (run.path / CONFIDENCES).is_file():
+        return np.asarray(np.load(run.path / CONFIDENCES))
+    return np.full(len(run.sample), np.nan, np.float32)
 
 
 def _write_spike_table(run: FinishedRun, path: Path) -> None:
-    columns = (run.sample, run.unit, run.live_unit, run.channel, run.amplitude)
+    columns = (run.sample, run.unit, run.live_unit, run.channel, run.amplitude, _confidences(run))
     with replacing(path) as file:
-        file.write(b"sample,time_s,unit,live_unit,channel,amplitude\n")
+        file.write(b"sample,time_s,unit,live_unit,channel,amplitude,confidence\n")
         for first in range(0, len(run.sample), _SPIKES_PER_WRITE):
             batch = [column[first : first + _SPIKES_PER_WRITE].tolist() for column in columns]
             lines = []
-            for sample, unit, live_unit, channel, amplitude in zip(*batch, strict=True):
-                lines.append(f"{sample},{sample / run.rate_hz:.7f},{unit},{live_unit},{channel},{amplitude:.6g}\n")
+            for sample, unit, live_unit, channel, amplitude, confidence in zip(*batch, strict=True):
+                time_s = sample / run.rate_hz
+                lines.append(f"{sample},{time_s:.7f},{unit},{live_unit},{channel},{amplitude:.6g},{confidence:.6g}\n")
             file.write("".join(lines).encode())
 
 
@@ -153,11 +175,11 @@ def export_csv(run: FinishedRun, folder: Path) -> None:
     units = []
     for unit in run.units:
         n_spikes = counts[unit.id - UNSORTED]
-        units.append([unit.id, as_text(unit.name), unit.verdict, _main_channel(unit), n_spikes, *_quality(unit)])
+        units.append([unit.id, guarded(unit.name), unit.verdict, _main_channel(unit), n_spikes, *_quality(unit)])
     _write_table(folder / "units.csv", ["unit", "name", "verdict", "channel", "n_spikes", *QUALITY_COLUMNS], units, ",")
     if run.markers:
         markers: list[list[object]] = [
-            [marker.sample, f"{marker.sample / run.rate_hz:.7f}", as_text(marker.label), as_text(marker.origin)]
+            [marker.sample, f"{marker.sample / run.rate_hz:.7f}", guarded(marker.label), guarded(marker.origin)]
             for marker in run.markers
         ]
         _write_table(folder / "markers.csv", ["sample", "time_s", "label", "origin"], markers, ",")
@@ -191,18 +213,85 @@ def _invalid_times(run: FinishedRun) -> list[tuple[int, int, list[str]]]:
     return sorted(intervals)
 
 
-def export_nwb(
-    run: FinishedRun, path: Path, subject: dict[str, str] | None = None, session_start: str | None = None
-) -> None:
-    """Units, markers as trials, and invalid times. `subject` holds fields of NWB's Subject."""
-    if subject and "age" in subject and not _AGE.fullmatch(subject["age"]):
-        raise RtsortError(f"--age is {subject['age']!r}, but NWB wants a duration. Write P90D for 90 days, or P12W.")
+def _import_pynwb() -> Any:
     try:
         import pynwb
     except ImportError as error:
         raise RtsortError(
             "NWB needs the pynwb package. Install it with `pip install pynwb`, or rtsort's nwb extra."
         ) from error
+    if int(pynwb.__version__.partition(".")[0]) < LEAST_PYNWB:
+        raise RtsortError(f"pynwb {pynwb.__version__} is too old for rtsort. Run `pip install --upgrade pynwb`.")
+    return pynwb
+
+
+def _has_positions(probe: Probe) -> bool:
+    """Without a probe, rtsort makes up positions that only say which channels are neighbours."""
+    return probe.name not in ("unknown", "estimated", "bundle")
+
+
+def _add_electrodes(file: Any, run: FinishedRun, probe: Probe) -> None:
+    """A row for each sorted channel, with the channel's number as its id, and a group for each shank."""
+    device = file.create_device(name="probe", description=f"The probe that rtsort knows as {probe.name}")
+    groups = {
+        shank: file.create_electrode_group(f"shank{shank}", f"Shank {shank} of the probe", "unknown", device)
+        for shank in np.unique(probe.shanks).tolist()
+    }
+    names = run.description.get("channel_names")
+    file.add_electrode_column("channel_name", "The channel's name in the recording")
+    for channel, shank, (x_um, y_um) in zip(probe.channels.tolist(), probe.shanks, probe.positions_um, strict=True):
+        position = {"rel_x": float(x_um), "rel_y": float(y_um)} if _has_positions(probe) else {}
+        name = names[channel] if names else str(channel)
+        file.add_electrode(id=channel, group=groups[shank], location="unknown", channel_name=name, **position)
+
+
+def _shape_columns(unit: UnitRecord, model: Model, has_gain: bool) -> dict[str, Any]:
+    """NWB's own column of waveforms must be in volts, so without a gain they go into another."""
+    waveform = _waveform_on_probe(unit, model)
+    columns: dict[str, Any] = {"electrodes": list(range(model.probe.n_channels))}
+    if has_gain:
+        columns["waveform_mean"] = waveform * np.float32(1e-6)
+    else:
+        columns["waveform_mean_unscaled"] = waveform
+    if _has_positions(model.probe):
+        position_um = np.full(2, np.nan)
+        if unit.channels:
+            energy = (unit.template.astype(np.float64) ** 2).sum(axis=1)
+            sites = np.searchsorted(model.probe.channels, unit.channels)
+            position_um = energy @ model.probe.positions_um[sites] / energy.sum()
+        columns["x_um"], columns["y_um"] = position_um
+    return columns
+
+
+def _add_units(file: Any, run: FinishedRun) -> None:
+    file.units = _import_pynwb().misc.Units(
+        name="units",
+        description="Units found by rtsort",
+        resolution=1 / run.rate_hz,
+        waveform_rate=float(run.rate_hz),
+        electrode_table=file.electrodes,
+    )
+    rows = []
+    for unit in run.units:
+        row = {"label": unit.name, "verdict": unit.verdict, "channel": _main_channel(unit)}
+        row |= dict(zip(QUALITY_COLUMNS, _quality(unit), strict=True))
+        if run.model:
+            row |= _shape_columns(unit, run.model, has_gain=bool(run.description["uv_per_bit"]))
+        rows.append(row)
+    for name in rows[0]:
+        if name not in ("electrodes", "waveform_mean"):  # NWB defines these.
+            file.add_unit_column(name, _NWB_DESCRIPTIONS.get(name, f"The unit's {name.replace('_', ' ')}"))
+    for unit, row in zip(run.units, rows, strict=True):
+        file.add_unit(id=unit.id, spike_times=run.sample[run.unit == unit.id] / run.rate_hz, **row)
+
+
+def export_nwb(
+    run: FinishedRun, path: Path, subject: dict[str, str] | None = None, session_start: str | None = None
+) -> None:
+    """Electrodes, units, markers as trials, and invalid times. `subject` holds fields of NWB's Subject."""
+    if subject and "age" in subject and not _AGE.fullmatch(subject["age"]):
+        raise RtsortError(f"--age is {subject['age']!r}, but NWB wants a duration. Write P90D for 90 days, or P12W.")
+    pynwb = _import_pynwb()
     description = run.description
     rate_hz = run.rate_hz
     file = pynwb.NWBFile(
@@ -211,19 +300,10 @@ def export_nwb(
         session_start_time=_session_start(run, session_start),
         subject=pynwb.file.Subject(**subject) if subject else None,
     )
+    if run.model:
+        _add_electrodes(file, run, run.model.probe)
     if run.units:
-        file.units = pynwb.misc.Units(name="units", description="Units found by rtsort", resolution=1 / rate_hz)
-        for name in ("label", "verdict", "channel", *QUALITY_COLUMNS):
-            file.add_unit_column(name, f"The unit's {name.replace('_', ' ')}")
-    for unit in run.units:
-        file.add_unit(
-            id=unit.id,
-            spike_times=run.sample[run.unit == unit.id] / rate_hz,
-            label=unit.name,
-            verdict=unit.verdict,
-            channel=_main_channel(unit),
-            **dict(zip(QUALITY_COLUMNS, _quality(unit), strict=True)),
-        )
+        _add_units(file, run)
     if run.markers:
         file.add_trial_column("label", "The label of the marker that began the trial")
         file.add_trial_column("origin", "Where the marker came from")
@@ -234,5 +314,10 @@ def export_nwb(
         start_s = first_sample / rate_hz
         file.add_invalid_time_interval(start_s, start_s + n_samples / rate_hz, tags=tags)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with pynwb.NWBHDF5IO(str(path), "w") as writer:
-        writer.write(file)
+    partial = path.with_name(f".{path.name}.partial.nwb")  # An earlier export stays until this one is whole.
+    try:
+        with pynwb.NWBHDF5IO(str(partial), "w") as writer:
+            writer.write(file)
+        system.replace_file(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
