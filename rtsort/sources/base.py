@@ -45,6 +45,12 @@ def files_in(path: Path) -> list[Path]:
     return sorted(files, key=lambda file: natural_key(file.name))
 
 
+def record_nodes(folder: Path) -> list[Path]:
+    """The subfolders in which Open Ephys keeps a session's files, in natural order."""
+    nodes = [node for node in folder.glob("Record*Node*") if node.is_dir()]
+    return sorted(nodes, key=lambda node: natural_key(node.name))
+
+
 def first_bytes(file: Path, count: int = 256) -> bytes:
     """Enough of a file to tell its format by. Nothing is taken from a pipe or a device."""
     if not file.is_file():

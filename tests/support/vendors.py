@@ -123,23 +123,24 @@ def intan(path, data, rate_hz=20000.0, numbers=None):
     return path
 
 
-def neuralynx(folder, data, rate_hz=32000, dropped=()):
+def neuralynx(folder, data, rate_hz=32000, dropped=(), part="", start_s=1000, ranges_uv=None):
     folder.mkdir(parents=True, exist_ok=True)
     for c, samples in enumerate(data.T):
+        range_uv = ranges_uv[c] if ranges_uv else 1000
         header = (
             "######## Neuralynx Data File Header\n-FileType NCS\n-FileVersion 3.4\n-RecordSize 1044\n"
             '-TimeCreated 2024/01/01 10:00:00\n-TimeClosed 2024/01/01 10:01:00\n-ApplicationName Cheetah "6.4.2"\n'
             f"-AcquisitionSystem AcqSystem1 DigitalLynxSX\n-SamplingFrequency {rate_hz}\n-ADMaxValue 32767\n"
-            f"-ADBitVolts 0.00000003\n-AcqEntName CSC{c + 1}\n-NumADChannels 1\n-ADChannel {c}\n-InputRange 1000\n"
-            "-InputInverted True\n"
+            f"-ADBitVolts {3e-11 * range_uv:.10f}\n-AcqEntName CSC{c + 1}\n-NumADChannels 1\n-ADChannel {c}\n"
+            f"-InputRange {range_uv}\n-InputInverted True\n"
         )
         records = (
-            struct.pack("<QIII", 10**9 + round(512e6 * k / rate_hz), c, rate_hz, 512)
+            struct.pack("<QIII", round(1e6 * start_s + 512e6 * k / rate_hz), c, rate_hz, 512)
             + samples[512 * k : 512 * (k + 1)].tobytes()
             for k in range(len(samples) // 512)
             if k not in dropped
         )
-        (folder / f"CSC{c + 1}.ncs").write_bytes(header.encode().ljust(16384, b"\0") + b"".join(records))
+        (folder / f"CSC{c + 1}{part}.ncs").write_bytes(header.encode().ljust(16384, b"\0") + b"".join(records))
     return folder
 
 
@@ -179,10 +180,11 @@ def _blocks(numbers, lengths):
             first = stop
 
 
-def open_ephys_continuous(folder, data, numbers):
+def open_ephys_continuous(folder, data, numbers, file_name="100_{name}"):
     """One file for each channel and one auxiliary input, in records of 1024 big-endian samples."""
     names = [f"CH{channel + 1}" for channel in range(data.shape[1])]
-    for name, samples in zip([*names, "AUX1"], [*data.T, data[:, 0]], strict=True):
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, (name, samples) in enumerate(zip([*names, "AUX1"], [*data.T, data[:, 0]], strict=True), 1):
         header = (
             "header.format = 'Open Ephys Data Format'; \nheader.version = 0.4;\n"
             f"header.date_created = '6-May-2024 7809';\nheader.channel = '{name}';\n"
@@ -192,7 +194,7 @@ def open_ephys_continuous(folder, data, numbers):
         for rows in _blocks(numbers, [1024]):
             content += struct.pack("<qHH", 5000 + numbers[rows.start], 1024, 0)
             content += samples[rows].astype(">i2").tobytes() + bytes([*range(9), 255])
-        (folder / f"100_{name}.continuous").write_bytes(content)
+        (folder / f"{file_name.format(name=name, number=number)}.continuous").write_bytes(content)
     return folder
 
 

@@ -6,7 +6,6 @@ index into its signal streams. Where neo has no public way to a fact, a test of 
 
 import contextlib
 import datetime
-import functools
 import logging
 import re
 import struct
@@ -25,7 +24,6 @@ from rtsort.system.files import read_text
 
 logger = logging.getLogger(__name__)
 
-_OPEN_EPHYS_RECORD_SAMPLES = 1024
 _PLEXON_CONTINUOUS = 5
 """The type of the blocks that hold continuous samples."""
 _PLEXON_ROUNDING_SAMPLES = 0.99
@@ -132,20 +130,6 @@ def open_ephys_stretches(path: Path, reader: Any, segment: int, stream: int) -> 
             if numbers.dtype.kind == "i" and len(numbers) == n_stored:
                 return stretches.from_stamps(path, n_stored, numbers.__getitem__)
     return whole_segment(path, reader, segment, stream)
-
-
-def continuous_stretches(path: Path, reader: Any, segment: int, stream: int) -> list[Stretch]:
-    """The records that every `.continuous` file has. neo puts zeros between them, so a sample's place is its time."""
-    stream_id = reader.header["signal_streams"]["id"][stream]
-    files = np.flatnonzero(reader.header["signal_channels"]["stream_id"] == stream_id)
-    stamps = [reader._sigs_memmap[segment][file]["timestamp"] for file in files]
-    shared = functools.reduce(np.intersect1d, stamps) - reader._sig_timestamp0[segment]
-    after_gaps = np.flatnonzero(np.diff(shared) != _OPEN_EPHYS_RECORD_SAMPLES) + 1
-    found = []
-    for records in np.split(shared, after_gaps):
-        first = int(records[0])
-        found.append(Stretch(first, len(records) * _OPEN_EPHYS_RECORD_SAMPLES, first))
-    return found
 
 
 def intan_stretches(path: Path, reader: Any, segment: int, stream: int) -> list[Stretch]:

@@ -6,18 +6,19 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtsort.core.arrays import RawArray
 from rtsort.core.errors import RtsortError
-from rtsort.sources.base import StreamInfo, spike_channels
+from rtsort.sources.base import StreamInfo, natural_key, spike_channels
 from rtsort.sources.files.neo_details import channels_of
 from rtsort.sources.files.neo_formats import FORMATS, Format
+from rtsort.sources.files.session import join_by_clock
 from rtsort.sources.files.stretches import Stretch
 from rtsort.sources.recording import Recording, Stream, block_length
 
@@ -27,7 +28,8 @@ REOPEN_VALUES = 1 << 25
 """neo maps whole files. Opening them anew after this many values lets go of the pages that were read."""
 EARLIEST_YEAR = 1980
 """An earlier date in a header is a clock that was never set."""
-_MICROVOLTS = {"uV": 1.0, "µV": 1.0, "mV": 1e3, "V": 1e6, "uVolt": 1.0, "mVolt": 1e3, "Volt": 1e6, "Volts": 1e6}
+_VOLTAGE = re.compile(r"(n|nano|u|µ|μ|micro|m|milli|) ?(?:v|volts?)")
+_MICROVOLTS = {"n": 1e-3, "nano": 1e-3, "u": 1.0, "µ": 1.0, "μ": 1.0, "micro": 1.0, "m": 1e3, "milli": 1e3, "": 1e6}
 _NOT_NEURAL = re.compile(
     r"aux|adc|dac|sync|digital|supply|stim|dc amp|lfp|temperature|NI-DAQ|^ECU$|^Controller_DIO$|^Multiplexed$"
     r"|^headstageSensor$",
@@ -52,7 +54,7 @@ def explained(path: Path, vendor: str) -> Iterator[None]:
 
 def only_file(path: Path, files: list[Path], vendor: str) -> Path:
     if len(files) > 1:
-        raise RtsortError(f"{path} holds {len(files)} {vendor} files. Name one, such as {files[0].name}.")
+        raise RtsortError(f"{path} holds {len(files)} {vendor} files. Name one, such as {files[0].relative_to(path)}.")
     return files[0]
 
 
@@ -91,6 +93,39 @@ def find_streams(path: Path) -> list[Stream] | None:
     form, files = found
     if form.is_one_file:
         only_file(path, files, form.vendor)
+    sets = [_signals_in(path, form, own_files) for own_files in form.parts_in_time(files)]
+    streams = []
+    for signal in sets[0]:
+        if len(sets) == 1:
+            streams.append(signal.stream)
+        else:
+            streams.append(replace(signal.stream, open=partial(_open_in_turn, path, signal, sets)))
+    return streams
+
+
+class _Signal(NamedTuple):
+    stream: Stream
+    channel_names: frozenset[str]
+    clock_start_s: float
+
+
+def _open_in_turn(path: Path, wanted: _Signal, sets: list[list[_Signal]]) -> Recording:
+    """The same channels from each set of files, with the pauses between the sets as gaps."""
+    recordings = []
+    starts_s = []
+    for number, signals in enumerate(sets, 1):
+        same = [signal for signal in signals if signal.channel_names == wanted.channel_names]
+        if not same:
+            raise RtsortError(
+                f"{path} was recorded in {len(sets)} parts, and part {number} has other channels than the first. "
+                "Copy any files that are missing, or move each part's files to a folder of its own."
+            )
+        recordings.append(same[0].stream.open())
+        starts_s.append(same[0].clock_start_s)
+    return join_by_clock(recordings, starts_s)
+
+
+def _signals_in(path: Path, form: Format, files: list[Path]) -> list[_Signal]:
     opener = _Opener(path, form, form.arguments(path, files))
     reader = opener.open_reader(is_first=True)
     if reader.block_count() > 1:
@@ -102,24 +137,45 @@ def find_streams(path: Path) -> list[Stream] | None:
         )
     signals = _joined_signals(reader) if form.joins_streams else _signals(reader)
     has_wideband = any(name == "WB-Wideband" for name, _ in signals)
-    streams = []
+    groups = [group for group in form.sampled_alike(reader) if len(group) > 1] if form.sampled_alike else []
+    pieces_of_groups = [[stream] for group in groups for stream in group]
+    signals += [(_name_by_channels(reader, group), group) for group in groups]
+    found = []
     for name, parts in signals:
         if path.name == "continuous.dat" and not name.endswith(path.resolve().parent.name):
             continue
         is_filtered_copy = has_wideband and name.startswith("SP")  # Plexon stores both bands of the same electrodes.
         if form.joins_streams:
             is_neural = _is_voltage(reader, parts[0])
+        elif form.sampled_alike:
+            is_neural = parts not in pieces_of_groups
         else:
             is_neural = not is_filtered_copy and not _NOT_NEURAL.search(name)
         rate_hz = float(reader.get_signal_sampling_rate(parts[0]))
         n_channels = sum(reader.signal_channels_count(part) for part in parts)
         kept_reader = None if form.is_quick_to_open else reader
-        streams.append(Stream(name, rate_hz, n_channels, is_neural, partial(_open, opener, kept_reader, parts)))
-    return streams
+        stream = Stream(name, rate_hz, n_channels, is_neural, partial(_open, opener, kept_reader, parts))
+        found.append(_Signal(stream, frozenset(_channel_names(reader, parts)), form.clock_start_s(reader, parts[0])))
+    return found
+
+
+def _channel_names(reader: Any, parts: list[int]) -> list[str]:
+    return [name for part in parts for name in channels_of(reader, part)["name"].tolist()]
+
+
+def _name_by_channels(reader: Any, parts: list[int]) -> str:
+    names = sorted(_channel_names(reader, parts), key=natural_key)
+    return f"{names[0]} to {names[-1]}"
+
+
+def _microvolts_in(unit: str) -> float | None:
+    """None if it is no voltage. In Spike2 the user types the unit, so it comes in any spelling and letter case."""
+    voltage = _VOLTAGE.fullmatch(unit.strip().lower())
+    return _MICROVOLTS[voltage[1]] if voltage else None
 
 
 def _is_voltage(reader: Any, stream: int) -> bool:
-    return channels_of(reader, stream)["units"][0].strip() in _MICROVOLTS
+    return _microvolts_in(channels_of(reader, stream)["units"][0]) is not None
 
 
 def _signals(reader: Any) -> list[tuple[str, list[int]]]:
@@ -211,14 +267,14 @@ def _open(opener: _Opener, kept_reader: Any, parts: list[int]) -> Recording:
         timeline = _timeline(opener, reader, parts, rate_hz)
     channels = channels[order]
     names = tuple(channels["name"].tolist())
-    units = [unit.strip() for unit in channels["units"]]
+    uv_per_unit = [_microvolts_in(unit) for unit in channels["units"]]
     electrodes = _electrodes(form, names)
 
     # All channels are brought to the scale of the first electrode, and the right way up.
-    gains = channels["gain"] * [_MICROVOLTS.get(unit, 1.0) for unit in units]
+    gains = channels["gain"] * [microvolts or 1.0 for microvolts in uv_per_unit]
     gain = abs(float(gains[electrodes[0]]))
     scale = None if (gains[list(electrodes)] == gain).all() else (gains / gain).astype(np.float32)
-    uv_per_bit = gain if units[electrodes[0]] in _MICROVOLTS else None
+    uv_per_bit = gain if uv_per_unit[electrodes[0]] else None
 
     def blocks() -> Iterator[tuple[int, RawArray]]:
         reader = kept_reader or opener.open_reader()

@@ -11,6 +11,7 @@ from rtsort.core.arrays import RawArray, RecordArray
 from rtsort.core.errors import RtsortError
 from rtsort.sources.base import files_in, first_bytes, natural_key
 from rtsort.sources.files import neo_details as details
+from rtsort.sources.files import neuralynx
 from rtsort.sources.files.stretches import Stretch
 
 GAP_TOLERANCE_MS = 0.05
@@ -40,6 +41,12 @@ class Format:
     """If not, neo goes through the whole file to open it, which is done only once."""
     joins_streams: bool = False
     """Whether neo gives each channel as a stream, and those that were sampled together are to be joined."""
+    sampled_alike: Callable[[Any], list[list[int]]] | None = None
+    """Groups of neo's streams that are one signal. Each of them can still be chosen by its own name."""
+    parts_in_time: Callable[[list[Path]], list[list[Path]]] = lambda files: [files]
+    """Divides the files into sets that follow each other, and that neo must be given one by one."""
+    clock_start_s: Callable[[Any, int], float] = lambda reader, stream: 0.0
+    """When a stream of such a set begins."""
     not_electrodes: str | None = None
     """A pattern for the names of other channels, beyond those that any source may have."""
     repair: Callable[[Any], None] | None = None
@@ -135,16 +142,11 @@ FORMATS = (
         options={"gap_tolerance_ms": GAP_TOLERANCE_MS},
         is_one_file=False,
         is_quick_to_open=False,
+        sampled_alike=neuralynx.sampled_alike,
+        parts_in_time=neuralynx.parts_in_time,
+        clock_start_s=neuralynx.clock_start_s,
         order=details.order_by_name,
         start=details.neuralynx_start,
-    ),
-    Format(
-        "Open Ephys",
-        "OpenEphysRawIO",
-        _by_suffix(".continuous"),
-        lambda path, files: {"dirname": files[0].parent},
-        is_one_file=False,
-        stretches=details.continuous_stretches,
     ),
     Format(
         "Blackrock",

@@ -14,7 +14,7 @@ from rtsort.core.arrays import BoolArray, Float64Array, IntArray, RawArray
 from rtsort.core.errors import RtsortError
 from rtsort.core.probe import Probe
 from rtsort.probe.sites import Sites
-from rtsort.sources.base import StreamInfo, files_in
+from rtsort.sources.base import StreamInfo, files_in, record_nodes, spike_channels
 from rtsort.sources.files import stretches
 from rtsort.sources.files.neo_files import explained, only_file
 from rtsort.sources.recording import Recording, Stream, block_length
@@ -27,10 +27,18 @@ CACHE_SLOTS = 10007
 """HDF5 asks for a prime, well above the number of chunks that the cache holds."""
 MOST_UNEVEN = 0.01
 """If a greater share of the steps between time stamps is not one sample long, they are jitter and not gaps."""
+MOST_VOLTS_PER_COUNT = 1e-3
+"""Two equal factors under this are one gain that was written twice: their product would be under a microvolt."""
+AUXILIARY_GAIN_RATIO = 100
+"""Open Ephys states the gain of other inputs in volts, so it is thousands of times smaller than an electrode's."""
 
 
 def find_files(path: Path) -> list[Path]:
     return [file for file in files_in(path) if file.suffix.lower() == ".nwb"]
+
+
+def _find_in_record_nodes(path: Path) -> list[Path]:
+    return [file for node in record_nodes(path) for file in find_files(node)]
 
 
 def _open_file(path: Path) -> Any:
@@ -50,7 +58,7 @@ def _text(value: bytes | str) -> str:
 
 def find_streams(path: Path) -> list[Stream] | None:
     """None if `path` is not NWB. Where there is an acquired series, a processed one is only read on request."""
-    files = find_files(path)
+    files = find_files(path) or _find_in_record_nodes(path)
     if not files:
         return None
     path = only_file(path, files, "NWB")
@@ -128,20 +136,49 @@ def _positions_um(table: Any, rows: IntArray) -> Float64Array | None:
     return None
 
 
-def _probe(path: Path, table: Any, rows: IntArray) -> Probe | None:
-    """Each electrode group is a shank."""
+def _probe(path: Path, table: Any, rows: IntArray, electrodes: tuple[int, ...]) -> Probe | None:
+    """Each electrode group is a shank. `rows` has the table's row for each channel, of which `electrodes` are sites."""
+    rows = rows[list(electrodes)]
     positions_um = _positions_um(table, rows)
     if positions_um is None:
         return None
     groups = table["group_name"][:][rows] if "group_name" in table else np.zeros(len(rows))
     sites = Sites(str(path))
     try:
-        for row, (x_um, y_um), group in zip(rows, positions_um.tolist(), groups, strict=True):
-            sites.add(f"electrode row {row}", x_um, y_um, group)
+        for row, (x_um, y_um), group, channel in zip(rows, positions_um.tolist(), groups, electrodes, strict=True):
+            sites.add(f"electrode row {row}", x_um, y_um, group, channel)
         return sites.probe()
     except RtsortError as error:
         logger.warning("The electrodes' positions cannot be used, so give --probe. %s", error)
         return None
+
+
+def _states_gain_twice(series: Any) -> bool:
+    """Open Ephys's writer puts the first channel's gain in `conversion`, and every channel's in the other factor."""
+    conversion = float(series["data"].attrs.get("conversion", 1.0))
+    if "channel_conversion" not in series or conversion > MOST_VOLTS_PER_COUNT:
+        return False
+    return bool(np.isclose(series["channel_conversion"][:], conversion, rtol=1e-5, atol=0).any())
+
+
+def _gains_uv(series: Any, n_channels: int) -> Float64Array:
+    gains_uv = np.full(n_channels, 1e6)
+    if not _states_gain_twice(series):
+        gains_uv *= float(series["data"].attrs.get("conversion", 1.0))
+    if "channel_conversion" in series:
+        gains_uv *= series["channel_conversion"][:]
+    return gains_uv
+
+
+def _electrodes(series: Any, names: tuple[str, ...], gains_uv: Float64Array) -> tuple[int, ...]:
+    """The channels that are not auxiliary inputs, by their names and by what Open Ephys's writer tells of them."""
+    named = spike_channels(names, len(names))
+    is_electrode = np.ones(len(names), bool)
+    if "channel_type" in series and series["channel_type"].dtype.kind in "iu":
+        is_electrode = series["channel_type"][:] == 0
+    elif _states_gain_twice(series):
+        is_electrode = np.abs(gains_uv) > np.abs(gains_uv).max() / AUXILIARY_GAIN_RATIO
+    return tuple(channel for channel in named if is_electrode[channel]) or named
 
 
 def _open(path: Path, place: str, rate_hz: float) -> Recording:
@@ -158,14 +195,13 @@ def _open(path: Path, place: str, rate_hz: float) -> Recording:
         table = file[series["electrodes"].attrs["table"]]
         labels = table["channel_name" if "channel_name" in table else "id"][:][rows]
         names = tuple(_text(label) for label in labels)
-        gains_uv = np.full(n_channels, 1e6 * float(data.attrs.get("conversion", 1.0)))
-        if "channel_conversion" in series:
-            gains_uv *= series["channel_conversion"][:]
+        gains_uv = _gains_uv(series, n_channels)
+        electrodes = _electrodes(series, names, gains_uv)
         timeline = _stretches(path, series, rate_hz)
-        probe = _probe(path, table, rows)
+        probe = _probe(path, table, rows, electrodes)
         started = _started(series)
-        gain_uv = abs(float(gains_uv[0]))
-        scale = None if (gains_uv == gain_uv).all() else (gains_uv / gain_uv).astype(np.float32)
+        gain_uv = abs(float(gains_uv[electrodes[0]]))
+        scale = None if (gains_uv[list(electrodes)] == gain_uv).all() else (gains_uv / gain_uv).astype(np.float32)
 
     def blocks() -> Iterator[tuple[int, RawArray]]:
         length = block_length(n_channels)
@@ -181,6 +217,6 @@ def _open(path: Path, place: str, rate_hz: float) -> Recording:
                         block = data[first:stop].reshape(-1, n_channels)
                     yield stretch.sample + done, block if scale is None else block * scale
 
-    info = StreamInfo(f"{path}:{place}", rate_hz, n_channels, gain_uv, names, probe, started=started)
+    info = StreamInfo(f"{path}:{place}", rate_hz, n_channels, gain_uv, names, probe, electrodes, started=started)
     n_samples = sum(stretch.n_samples for stretch in timeline)
     return Recording(info, n_samples, blocks, is_gapless=len(timeline) == 1)

@@ -30,6 +30,8 @@ JUMP_STEPS = 3.0
 """A step from one file to the next is a jump if it is this many times the largest of the TAIL_SAMPLES before it."""
 SKIP_STEPS = 1.5
 """A missing file doubles the step between names. This is halfway from the usual step to that."""
+CLOCK_SLACK_S = 0.1
+"""A part may seem to begin this much before the last one ended, since a stated rate is not exact."""
 _DATE_AND_TIME = re.compile(r"(?<![0-9])[0-9]{6}_[0-9]{6}(?![0-9])")
 _CHANNEL_NUMBER = re.compile(r"(?<![a-z])(ch|chan|channel|csc|electrode|amp-[a-h])[-_ ]?[0-9]+", re.IGNORECASE)
 
@@ -122,6 +124,34 @@ def open_session(name: str, paths: Sequence[Path], open_file: Callable[[Path], R
     info = dataclasses.replace(SessionInfo(**fields), name=name, raw_file=None, files=tuple(files))
     logger.info("The session has %d files, from %s to %s.", len(paths), paths[0].name, paths[-1].name)
     return Recording(info, n_samples, blocks, doubts=tuple(doubts), markers=markers)
+
+
+def join_by_clock(parts: Sequence[Recording], starts_s: Sequence[float]) -> Recording:
+    """Join parts that were stamped by one clock, so that a pause is a gap. All get the gain of the first."""
+    info = parts[0].info
+    first_samples = []
+    end_sample = 0
+    end_s = starts_s[0]
+    for part, start_s in zip(parts, starts_s, strict=True):
+        if abs(part.info.rate_hz - info.rate_hz) > RATE_TOLERANCE * info.rate_hz:
+            raise RtsortError(f"The parts of {info.name} differ in rate. Move each to a folder of its own.")
+        pause = round((start_s - end_s) * info.rate_hz)
+        if pause < -CLOCK_SLACK_S * info.rate_hz:
+            logger.warning("The clock of %s starts again at sample %d. No gap is left there.", info.name, end_sample)
+        first_samples.append(end_sample + (pause if pause > 1 else 0))  # One sample is the rounding of the stamps.
+        span = _span(part)
+        end_sample = first_samples[-1] + span
+        end_s = start_s + span / info.rate_hz
+
+    def blocks() -> Iterator[tuple[int, RawArray]]:
+        scales = [np.float32((part.info.uv_per_bit or 1) / (info.uv_per_bit or 1)) for part in parts]
+        is_one_gain = all(scale == 1 for scale in scales)
+        for part, first_sample, scale in zip(parts, first_samples, scales, strict=True):
+            for first, block in part.blocks():
+                yield first_sample + first, block if is_one_gain else block * scale
+
+    n_samples = sum(part.n_samples or 0 for part in parts)
+    return Recording(info, n_samples, blocks, is_gapless=n_samples == end_sample)
 
 
 def _counter_or_clock(path: Path) -> float | None:

@@ -57,7 +57,8 @@ def find_streams(files: list[Path], block_rates_hz: dict[str, float]) -> list[St
     for store, own_files in files_by_store.items():
         rate_hz = _true_rate_hz(store, block_rates_hz.get(store.name))
         open_store = partial(_open, store._replace(rate_hz=rate_hz), own_files)
-        streams.append(Stream(store.name, rate_hz, store.n_channels, is_neural=True, open=open_store))
+        n_channels = len({channel for _, channel in own_files})
+        streams.append(Stream(store.name, rate_hz, n_channels, is_neural=True, open=open_store))
     return streams
 
 
@@ -97,11 +98,23 @@ def _true_rate_hz(store: _Store, block_hz: float | None) -> float:
     return rate_hz
 
 
-def _files_by_hour(folder: Path, store: _Store, files: _Files) -> list[list[Path]]:
-    """Each hour's files in the order of their channels. Raises if any is missing."""
+def _doubts_about_absent_channels(folder: Path, store: _Store, channels: list[int]) -> tuple[str, ...]:
+    """People copy only the channels that they need. But a copy that broke off looks the same."""
+    absent = [str(channel) for channel in range(1, max(store.n_channels, *channels) + 1) if channel not in channels]
+    if not absent:
+        return ()
+    listed = ", ".join(absent[:_MOST_CHANNELS_NAMED])
+    if len(absent) > _MOST_CHANNELS_NAMED:
+        listed += f" and {len(absent) - _MOST_CHANNELS_NAMED} more"
+    return (
+        f"Store {store.name} in {folder} lacks the SEV files of channel {listed}. The {len(channels)} that are there "
+        f"become channels 0 to {len(channels) - 1}, which is how a probe must count them. Copy any others you need.",
+    )
+
+
+def _files_by_hour(folder: Path, store: _Store, files: _Files, channels: list[int]) -> list[list[Path]]:
+    """Each hour's files in the order of `channels`. Raises if any is missing."""
     hours = range(max(hour for hour, _ in files) + 1)
-    highest_channel = max(channel for _, channel in files)
-    channels = range(1, max(store.n_channels, highest_channel) + 1)
     missing = []
     for hour in hours:
         which_hour = f" (hour {hour})" if hour else ""
@@ -170,7 +183,8 @@ def _timeline(folder: Path, store: _Store, hours: list[list[Path]]) -> tuple[lis
 
 def _open(store: _Store, files: _Files) -> Recording:
     folder = next(iter(files.values())).parent
-    hours = _files_by_hour(folder, store, files)
+    channels = sorted({channel for _, channel in files})
+    hours = _files_by_hour(folder, store, files, channels)
     n_channels = len(hours[0])
     timeline, origin = _timeline(folder, store, hours)
     late_s = 0.0
@@ -198,6 +212,7 @@ def _open(store: _Store, files: _Files) -> Recording:
             return []
         return read_epocs(with_suffix(folder, ".tsq")[0], block_start + late_s, store.rate_hz)
 
-    info = describe_store(folder, store.name, store.rate_hz, list(range(1, n_channels + 1)), store.dtype)
+    info = describe_store(folder, store.name, store.rate_hz, channels, store.dtype)
     n_samples = sum(stretch.n_samples for _, stretch in timeline)
-    return Recording(info, n_samples, blocks, markers=markers)
+    doubts = _doubts_about_absent_channels(folder, store, channels)
+    return Recording(info, n_samples, blocks, doubts=doubts, markers=markers)

@@ -24,10 +24,20 @@ _RECORD_WORDS = 10
 """A record's `words` counts these, its own, as well as those of its packet."""
 
 
+def _first_records(index: Path) -> RecordArray:
+    """The first record of each channel of each store of samples. A store may start at any time in the block."""
+    firsts = np.empty(0, RECORD)
+    for batch in read_batches(index):
+        records = np.concatenate([firsts, batch[np.isin(batch["kind"], (STREAM, STREAM_IN_SEV))]])
+        store_numbers = records["store"].copy().view("<u4").astype(np.int64)
+        _, places = np.unique(store_numbers << 16 | records["channel"], return_index=True)
+        firsts = records[np.sort(places)]
+    return firsts
+
+
 def find_streams(index: Path, has_sev_files: bool) -> list[Stream]:
-    """Every store of samples that the start of the index names, also those whose samples are in SEV files."""
-    records = next(read_batches(index), np.empty(0, RECORD))
-    records = records[np.isin(records["kind"], (STREAM, STREAM_IN_SEV))]
+    """Every store of samples that the index names, also those whose samples are in SEV files."""
+    records = _first_records(index)
     if len(records) and not has_sev_files and not with_suffix(index.parent, ".tev"):
         raise RtsortError(
             f"The TDT block {index.parent} has an index but no .tev or .sev samples. Copy the whole block. "

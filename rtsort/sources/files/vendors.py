@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from rtsort.sources.base import files_in
-from rtsort.sources.files import neo_files, nwb, spikeglx, tdt, unreadable
+from rtsort.sources.files import neo_files, nwb, open_ephys_continuous, spikeglx, tdt, unreadable
 from rtsort.sources.files.neo_formats import FORMATS
 from rtsort.sources.recording import Stream
 
 VENDOR_NAMES: tuple[str, ...] = ("TDT", "SpikeGLX", *dict.fromkeys(form.vendor for form in FORMATS), "NWB")
-_FOLDER_SUFFIXES = (".tsq", ".sev", ".meta")
-"""A folder with these is TDT's or SpikeGLX's, whatever was exported into it later."""
+_FOLDER_SUFFIXES = (".tsq", ".sev", ".meta", ".continuous")
+"""A folder with these is TDT's, SpikeGLX's or Open Ephys's, whatever was exported into it later."""
 
 
 def find_streams(path: Path) -> list[Stream] | None:
@@ -17,8 +17,8 @@ def find_streams(path: Path) -> list[Stream] | None:
 
     Raises RtsortError for a format that is known but cannot be read.
     """
-    for find in (tdt.find_streams, spikeglx.find_streams, neo_files.find_streams, nwb.find_streams):
-        streams = find(path)
+    for reader in (tdt, spikeglx, neo_files, open_ephys_continuous, nwb):
+        streams: list[Stream] | None = reader.find_streams(path)
         if streams is not None:
             return streams
     unreadable.refuse_known(path)

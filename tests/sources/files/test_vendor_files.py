@@ -11,7 +11,7 @@ from benchmarks.harness.processes import rtsort
 from rtsort import RtsortError
 from rtsort.config import Input
 from rtsort.sources import recording as recordings
-from rtsort.sources.files import stretches
+from rtsort.sources.files import stretches, tdt_index
 from rtsort.sources.files.vendors import session_files
 from rtsort.sources.opening import open_recording
 from tests.support import vendors
@@ -90,7 +90,10 @@ def test_the_spike_band_is_chosen_or_the_choices_are_listed(tmp_path):
         (lambda d: (d / "block/tank_block.tev").unlink() or d / "block", "no .tev"),
         (lambda d: (d / "block/tank_block.tsq").unlink() or d / "block", "no .tsq"),
         (lambda d: (d / "block/tank_block.tev").write_bytes(b"1" * 999) and d / "block", "shorter than its index"),
-        (lambda d: (d / "sev/tank_block_Raw1_Ch4.sev").unlink() or d / "sev", "lacks the SEV files of channel 4"),
+        (
+            lambda d: (vendors.sev(d / "sev", DATA, hour=1) / "tank_block_Raw1_Ch4.sev").unlink() or d / "sev",
+            "lacks the SEV files of channel 4",
+        ),
         (lambda d: (d / "sev/tank_block_Raw1_Ch2.sev").write_bytes(b"") or d / "sev", "no usable SEV header"),
         (lambda d: (d / "glx/run_g0_t0.imec0.ap.bin").unlink() or d / "glx", "has no run_g0_t0.imec0.ap.bin"),
         (lambda d: (d / "a.rhd").write_bytes(b"\1" * 99) and d / "a.rhd", "from Intan, but part of it is missing"),
@@ -212,6 +215,86 @@ def test_neuralynx_channels_are_in_natural_order(tmp_path):
     info, _, samples = read(vendors.neuralynx(tmp_path, data))
     assert info.channel_names == tuple(f"CSC{number}" for number in range(1, 13))
     assert np.array_equal(samples, -data) and info.started == "2024-01-01T10:00:00"
+
+
+def test_neuralynx_parts_and_input_ranges_make_one_signal(tmp_path):
+    ranges_uv = [1000, 2000, 1000, 1000]
+    vendors.neuralynx(tmp_path, DATA[:10240], ranges_uv=ranges_uv)
+    vendors.neuralynx(tmp_path, DATA[:0], part="_0001")
+    vendors.neuralynx(tmp_path, DATA[10240:20480], part="_0002", start_s=1000.32, ranges_uv=ranges_uv)
+    vendors.neuralynx(tmp_path, DATA[25600:], part="_0003", start_s=1000.8, ranges_uv=[2000, 4000, 2000, 2000])
+    info, indices, samples = read(tmp_path)
+    np.testing.assert_array_equal(indices, without(20480, 25600))
+    microvolts = -0.03 * DATA[indices] * [1, 2, 1, 1] * np.where(indices < 25600, 1, 2)[:, None]
+    np.testing.assert_allclose(samples * info.uv_per_bit, microvolts, rtol=1e-6)
+    assert info.channel_names == ("CSC1", "CSC2", "CSC3", "CSC4")
+    assert read(tmp_path, stream="stream1")[0].channel_names == ("CSC2",)
+    (tmp_path / "CSC3_0002.ncs").unlink()
+    with pytest.raises(RtsortError, match="part 2 has other channels"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize("file_name", ["100_{number}", "100_{name}", "100_RhythmData-A_{name}"])
+def test_continuous_files_by_any_name_acquisition_processor_and_node(tmp_path, file_name):
+    node = tmp_path / "Record Node 101"
+    numbers = np.arange(2048)
+    vendors.open_ephys_continuous(node, DATA[:2048], numbers, file_name)
+    vendors.open_ephys_continuous(node, DATA[2048:4096], numbers, f"{file_name}_2")
+    for path in (tmp_path, node, next(node.iterdir())):
+        info, indices, samples = read(path)
+        assert info.channel_names == ("CH1", "CH2", "CH3", "CH4") and indices[-1] == 4095
+        np.testing.assert_array_equal(samples, DATA[:4096])
+    vendors.open_ephys_continuous(node, -DATA[:2048], numbers, "105_{name}")
+    with pytest.raises(RtsortError, match=r"--stream: '100.*'105 Signals CH'"):
+        read(tmp_path)
+    np.testing.assert_array_equal(read(tmp_path, stream="105 Signals CH")[2], -DATA[:2048])
+    vendors.open_ephys_continuous(tmp_path / "Record Node 102", DATA[:1024], numbers[:1024], "105_{name}")
+    np.testing.assert_array_equal(read(tmp_path, stream="102/105 Signals CH")[2], DATA[:1024])
+
+
+@pytest.mark.parametrize("has_types", [True, False])
+def test_nwb_as_open_ephys_writes_it(tmp_path, has_types):
+    import h5py
+
+    (tmp_path / "Record Node 101").mkdir()
+    with h5py.File(vendors.nwb(tmp_path / "Record Node 101/experiment1.nwb", DATA), "r+") as file:
+        series = file["acquisition/raw"]
+        series["data"].attrs["conversion"] = np.float32(0.195e-6)
+        series["channel_conversion"][:] = [0.195e-6, 0.195e-6, 0.195e-6, 3.74e-11]
+        if has_types:
+            series["channel_type"] = np.array([0, 0, 0, 1], np.uint8)
+    info, _, samples = read(tmp_path)
+    assert info.uv_per_bit == pytest.approx(0.195) and info.spike_channels == (0, 1, 2)
+    assert info.probe.channels.tolist() == [0, 1, 2]
+    np.testing.assert_array_equal(samples[:, 0], DATA[:, 0])
+
+
+@pytest.mark.parametrize(("unit", "uv_per_bit"), [("v", 250), ("mv", 0.25), ("UV", 0.00025), ("volts", 250)])
+def test_spike2_units_as_users_type_them(tmp_path, unit, uv_per_bit):
+    path = vendors.spike2(tmp_path / "a.smr", DATA[:2048], np.arange(2048))
+    typed = (bytes([len(unit)]) + unit.encode()).ljust(6, b"\0")
+    path.write_bytes(path.read_bytes().replace(b"\2mV\0\0\0", typed))
+    info, _, _ = read(path)
+    assert info.n_channels == 4 and info.uv_per_bit == pytest.approx(uv_per_bit)
+
+
+def test_a_tdt_store_may_start_late_in_the_index(tmp_path):
+    index = vendors.tdt_block(tmp_path, {"Raw1": (VOLTS, TDT_RATE)}) / "tank_block.tsq"
+    records = np.fromfile(index, tdt_index.RECORD)
+    snippets = np.zeros(65_532, tdt_index.RECORD)  # The first 65,536 records then name two of the four channels.
+    snippets["kind"] = 0x8201
+    for n_copies in (1, 2):
+        np.concatenate([records[:2], *[snippets] * n_copies, records[2:]]).tofile(index)
+        np.testing.assert_array_equal(read(tmp_path)[2], VOLTS)
+
+
+def test_some_of_a_stores_sev_files_are_read_with_a_warning(tmp_path, caplog):
+    vendors.sev(tmp_path, DATA)
+    for channel in (1, 4):
+        (tmp_path / f"tank_block_Raw1_Ch{channel}.sev").unlink()
+    info, _, samples = read(tmp_path)
+    np.testing.assert_array_equal(samples, DATA[:, 1:3])
+    assert info.channel_names == ("Raw1 2", "Raw1 3") and "lacks the SEV files of channel 1, 4" in caplog.text
 
 
 def test_sev_channels_are_in_natural_order(tmp_path):
