@@ -75,11 +75,15 @@ def run(out: Path | None, runs: Path | None, overwrite: bool, config: Path | Non
 @options.recording
 @click.option("--out", type=options.PATH, metavar="DIR", required=True, help="The run folder to write.")
 @options.overwrite
+@click.option("--start-s", type=float, metavar="S", help="Sort from this many seconds into the recording.")
+@click.option("--end-s", type=float, metavar="S", help="Sort until this many seconds into the recording.")
 @options.reading
 @options.probe
 @options.sorting
 @options.trials
-def sort(out: Path, overwrite: bool, config: Path | None, **flags: Any) -> None:
+def sort(
+    out: Path, overwrite: bool, start_s: float | None, end_s: float | None, config: Path | None, **flags: Any
+) -> None:
     """Sort a recording with the live engine, as fast as it can go.
 
     Several files, or a folder of them, are sorted as one session, in the natural order of their names.
@@ -89,12 +93,14 @@ def sort(out: Path, overwrite: bool, config: Path | None, **flags: Any) -> None:
     from rtsort.config import load_config
     from rtsort.sorting.setup import Setup
     from rtsort.sources.opening import open_recording
+    from rtsort.sources.span import cut_span
     from rtsort.storage.run_folder import check_free
     from rtsort.tools.sort import sort_recording
 
     setup = Setup(load_config(config, **flags))
     recording = open_recording(options.source_of(setup.config), setup.config.input)
     check_free(out, overwrite)
+    recording = cut_span(recording, start_s, end_s)
     terminal.announce_compilation()
     with terminal.progress_bar() as bar:
         task = bar.add_task("Sorting", total=recording.n_samples)

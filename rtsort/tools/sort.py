@@ -92,7 +92,7 @@ class _Trials:
                 f"lsl:{setup.trials.streams[0]} marks trials live, and cannot mark a recording. "
                 "Give --trials a table of times, channel:N or epoc:NAME."
             )
-        self._collector = TrialCollector(setup.trials, recording.info, recording, pipeline.next_sample)
+        self._collector = TrialCollector(setup.trials, recording.info, recording, setup.config.input.first_sample)
         self._cutter = Cutter(pipeline.rate_hz, setup.gain(recording.info) or 1.0)
         self._pipeline = pipeline
         self.markers: list[TrialMarker] = []
@@ -191,9 +191,11 @@ def sort_recording(
     info = recording.info
     gain = setup.gain(info)
     origin = setup.config.input.first_sample
-    pipeline = setup.pipeline(info, first_sample=origin)
+    first_sample = origin + (recording.span_start or 0)
+    pipeline = setup.pipeline(info, first_sample=first_sample)
     trials = _Trials(recording, setup, pipeline)
     description = setup.description("sort") | setup.stream_fields(info) | setup.file_fields(info)
+    description["first_sample"] = first_sample
     loaded_ids = ids_of(setup.model)
     recorder = Recorder(out, description | {"loaded_units": loaded_ids}, overwrite)
     writer = _Writer(recorder, info.rate_hz, gain or 1.0, loaded_ids)
@@ -228,7 +230,8 @@ def sort_recording(
         is_complete = counters["samples"] == recording.n_samples
         counters["untrusted_samples"] = writer.trust.n_samples(pipeline.next_sample)
         recorder.evoked_waveforms = trials.mean_waveforms.plain()
-        recorder.finish(end_sample=pipeline.next_sample, counters=dict(counters), whole_recording=is_complete)
+        is_whole = is_complete and recording.span_start is None
+        recorder.finish(end_sample=pipeline.next_sample, counters=dict(counters), whole_recording=is_whole)
     seconds = counters["samples"] / info.rate_hz
     counts = writer.counts_by_final_label()
     spells = writer.trust.spells
