@@ -1,6 +1,7 @@
 """A span of time out of a recording."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -34,6 +35,11 @@ def cut_span(recording: Recording, start_s: float | None, end_s: float | None) -
 
     if recording.n_samples is None and end_s is None:  # Neither has an end.
         return dataclasses.replace(recording, blocks=blocks, span_start=start)
+    if recording.n_samples is None:  # Its markers have no end either, and those after the span would be counted.
+        endless = recording.markers
+        recording = dataclasses.replace(
+            recording, markers=lambda: itertools.takewhile(lambda marker: marker.sample < end, endless())
+        )
     if recording.is_gapless and recording.n_samples:
         n_samples = int(min(end, recording.n_samples)) - start
         length = f" It lasts {recording.n_samples / rate_hz:.6g} s."

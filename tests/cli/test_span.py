@@ -45,3 +45,9 @@ def test_a_span_keeps_gaps_and_must_hold_samples(tmp_path):
     for start_s, end_s, words in mistakes:
         with pytest.raises(RtsortError, match=words):
             cut_span(recording, start_s, end_s)
+
+
+def test_a_span_of_an_endless_source_has_an_end():
+    span = cut_span(open_recording("demo:", Input()), None, 0.1)
+    assert span.n_samples == round(0.1 * span.info.rate_hz)
+    assert all(marker.sample < span.n_samples for marker in span.markers())
