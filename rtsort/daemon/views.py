@@ -47,11 +47,8 @@ class Views:
     def _use_stretch(self) -> None:
         """The last chance, before the learner gets its signal."""
         self.send_sound()
-        pipeline = self._pipeline
-        if self._cutter.has_markers and pipeline.model:
-            cutouts = self._cutter.cut(*pipeline.unbroken_signal(), pipeline.stretch_spikes(), pipeline.model)
-            if cutouts:
-                self._cutouts.append(cutouts)
+        if cutouts := self._cutter.cut_stretch(self._pipeline):
+            self._cutouts.append(cutouts)
 
     def _send_cutouts(self, cutouts: Cutouts) -> None:
         if self._reporter.recorder:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -39,6 +39,17 @@ class Cutouts(NamedTuple):
     """(n_spikes, n_sites, n_samples) of the filtered signal, in the run's amplitude unit."""
 
 
+class EndingStretch(Protocol):
+    """What a `Pipeline` offers while it calls `on_stretch_end`."""
+
+    @property
+    def model(self) -> Model | None: ...
+
+    def unbroken_signal(self) -> tuple[int, Float32Array]: ...
+
+    def stretch_spikes(self) -> Spikes: ...
+
+
 class Cutter:
     """Cuts evoked and spontaneous spikes out of each stretch of signal."""
 
@@ -54,6 +65,13 @@ class Cutter:
 
     def add_markers(self, markers: Iterable[TrialMarker]) -> None:
         self._markers += (marker._replace(label=clean_label(marker.label)) for marker in markers)
+
+    def cut_stretch(self, stretch: EndingStretch) -> Cutouts | None:
+        """None if there is nothing to cut."""
+        if not (self.has_markers and stretch.model):
+            return None
+        first_sample, signal = stretch.unbroken_signal()
+        return self.cut(first_sample, signal, stretch.stretch_spikes(), stretch.model)
 
     def cut(self, first_sample: int, signal: Float32Array, spikes: Spikes, model: Model) -> Cutouts | None:
         """`signal` is (n_sites, n_samples), and `spikes` are those in it."""

@@ -118,11 +118,8 @@ class _Trials:
         return self.take_events()
 
     def _cut_waveforms(self) -> None:
-        pipeline = self._pipeline
-        if self._cutter.has_markers and pipeline.model:
-            cutouts = self._cutter.cut(*pipeline.unbroken_signal(), pipeline.stretch_spikes(), pipeline.model)
-            if cutouts:
-                self.mean_waveforms.add(cutouts)
+        if cutouts := self._cutter.cut_stretch(self._pipeline):
+            self.mean_waveforms.add(cutouts)
 
 
 class _Writer:
