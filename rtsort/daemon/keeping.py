@@ -26,6 +26,10 @@ class Keeping:
             "shanks": probe.shanks.tolist(),
         }
 
+    @property
+    def has_stopped(self) -> bool:
+        return self._keeper.has_stopped
+
     def add_samples(self, first_sample: int, samples: RawArray) -> None:
         """`samples` is (n_samples, n_channels), as the source gave it."""
         if "dtype" not in self._description:

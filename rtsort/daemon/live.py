@@ -197,6 +197,7 @@ class Daemon:
                 self._intake.on_samples.append(self._keeping.add_samples)
         self._pipeline = pipeline
         self._status.pipeline = pipeline
+        self._status.keeping = self._keeping
         self._views = Views(reporter, pipeline)
         self._longest_block = int(LONGEST_BLOCK_MS * info.rate_hz / 1000)
         reporter.meters.look_ahead_s = pipeline.look_ahead / info.rate_hz

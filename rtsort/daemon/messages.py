@@ -54,6 +54,7 @@ class Renderer:
         fields = {
             "units": units,
             "merged": [[merge.unit, merge.into] for merge in merges],
+            "band_hz": list(model.band_hz),
             "template_peak_index": template_span(model.rate_hz)[0],
             "probe": {
                 "name": model.probe.name,

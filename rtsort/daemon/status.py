@@ -1,5 +1,6 @@
 """The daemon's state, and how far it trails the source."""
 
+from rtsort.daemon.keeping import Keeping
 from rtsort.daemon.notify import Notifier
 from rtsort.daemon.reporter import Reporter
 from rtsort.sorting.background.runner import BackgroundRunner
@@ -31,7 +32,10 @@ class Status:
         self._control_endpoint = control_endpoint
         self.pipeline: Pipeline | None = None
         """Set once the source has been found."""
+        self.keeping: Keeping | None = None
+        """Set then too, if the signal is kept."""
         self.is_behind = False
+        self._began = clock.now()
         self._due = 0.0
         self._last_state = ""
 
@@ -62,6 +66,8 @@ class Status:
             "behind": self.is_behind,
             "timing": self._intake.timing(),
             "backlog_samples": self._intake.ring.backlog if pipeline else 0,
+            "elapsed_s": clock.now() - self._began,
+            "storing": self._storing(),
             "control": self._control_endpoint,
         }
         counters = {
@@ -72,6 +78,16 @@ class Status:
         if state != self._last_state:
             self._last_state = state
             self._notifier.send(f"STATUS={state}")
+
+    def _storing(self) -> dict[str, bool]:
+        recorder = self._reporter.recorder
+        are_spikes_failing = bool(recorder and recorder.problem_or_delay)
+        is_signal_failing = bool(self.keeping and self.keeping.has_stopped)
+        return {
+            "spikes": recorder is not None,
+            "signal": self.keeping is not None,
+            "failing": are_spikes_failing or is_signal_failing,
+        }
 
     def _state(self) -> str:
         if self._intake.state == "lost":

@@ -91,6 +91,11 @@ class SignalKeeper:
         self._thread.start()
 
     @property
+    def has_stopped(self) -> bool:
+        """Whether a full or failing disk is keeping the signal from being stored."""
+        return self._state == "stopped"
+
+    @property
     def n_not_stored(self) -> int:
         """Samples that arrived and are not in the file."""
         return self._n_samples_refused + self._n_samples_failed
