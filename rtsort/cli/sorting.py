@@ -120,6 +120,7 @@ def _print_units(outcome: "Outcome") -> None:
     from rich.table import Table
 
     from rtsort.core.records import UNSORTED, verdict_word
+    from rtsort.viewers.glossary import PROVISIONAL
 
     model = outcome.model
     counts = outcome.counts
@@ -151,6 +152,8 @@ def _print_units(outcome: "Outcome") -> None:
         Console().print(table)
     else:
         click.echo("No units were found. If you expected some, check the rate, channel count and sample type.")
+    if any(verdict_word(vars(unit.quality)) == "provisional" for unit in units):
+        click.echo(PROVISIONAL)
     click.echo(
         f"{len(units)} units and {counts.total()} spikes, {counts[UNSORTED]} of them unsorted, "
         f"in {outcome.seconds:.1f} s. Artefacts blanked: {counters['artefacts']}. Gaps: {counters['gaps']}."

@@ -104,7 +104,7 @@ class Quality:
     false_rate: float = 0.0
     verdict: str = "multi-unit"
     provisional: bool = False
-    """Too few spikes have been seen to call it good, or to rule that out."""
+    """It cannot be judged yet: it has had too few spikes since it last changed, or its `identity` is not sure."""
     identity: float = 1.0
     """The probability that it is the neuron that had this id before the model was loaded, or the tissue jumped."""
 

@@ -139,7 +139,7 @@ class Decision(NamedTuple):
 
 
 def verdict_word(quality: Mapping[str, Any]) -> str:
-    """What viewers call a unit. `multi-unit` would say more than is known of one that has only had a few spikes."""
+    """What viewers call a unit. `multi-unit` would say more than is known of one that is not judged yet."""
     if quality.get("provisional") and quality["verdict"] != "artefact":
         return "provisional"
     return str(quality["verdict"])
