@@ -1,27 +1,18 @@
-"""The report's figures of responses."""
+"""The responses of a finished run's units to each label, as the report shows them."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from rtsort.core.model import template_span
 from rtsort.responses.measures import Response, measure, rank
 from rtsort.responses.trials import Raster, Spans, Trials, make_raster, make_trials
 from rtsort.responses.waveforms import Comparison, MeanWaveforms
 from rtsort.sources.base import natural_key
 from rtsort.storage.finished_run import FinishedRun
 from rtsort.storage.run_folder import EVOKED_WAVEFORMS, read_lines
-from rtsort.viewers.colours import unit_colour
 
 MOST_LABELS = 24
 """Those with the most markers are shown."""
-PSTH_BINS = 100
-MOST_DOTS = 4000
-COLUMNS = 6
-_INK = "#1c232c"
 
 
 @dataclass(frozen=True)
@@ -69,60 +60,3 @@ def find_responses(run: FinishedRun, window_ms: int | None) -> list[LabelRespons
                 comparisons[response.unit] = comparison
         results.append(LabelResponses(label, len(onsets), trials, responses, rasters, comparisons, untrusted_units))
     return results
-
-
-def _grid(n_cells: int, row_height: float) -> tuple[Figure, list[Axes]]:
-    """By hand, since matplotlib's layout engines take seconds over this many plots."""
-    n_rows = math.ceil(n_cells / COLUMNS)
-    height = n_rows * row_height
-    figure = Figure((12, height))
-    cells = []
-    for cell in range(n_cells):
-        row, column = divmod(cell, COLUMNS)
-        left = (column + 0.25) / COLUMNS
-        bottom = (height - (row + 1) * row_height + 0.42) / height
-        axes = figure.add_axes((left, bottom, 0.71 / COLUMNS, (row_height - 0.7) / height))
-        axes.tick_params(labelsize=7, length=2, pad=1.5)
-        cells.append(axes)
-    return figure, cells
-
-
-def rasters_figure(result: LabelResponses, responses: list[Response]) -> Figure:
-    """For each unit, its trials above its PSTH."""
-    figure, cells = _grid(len(responses), 2.1)
-    window_ms = result.trials.window_ms
-    edges_ms = np.linspace(-window_ms, window_ms, PSTH_BINS + 1)
-    for axes, response in zip(cells, responses, strict=True):
-        raster = result.rasters[response.unit]
-        colour = unit_colour(response.unit)
-        rates_hz = raster.rates_hz(PSTH_BINS)
-        top_hz = max(4.0, float(rates_hz.max()))
-        axes.stairs(rates_hz, edges_ms, fill=True, color=colour)
-        trial_stride = 1 + len(raster.trial) // MOST_DOTS
-        is_shown = raster.trial % trial_stride == 0
-        heights = top_hz * (1.1 + 1.2 * (raster.trial[is_shown] + 0.5) / raster.n_trials)
-        axes.plot(raster.time_ms[is_shown], heights, ".", color=_INK, markersize=1.8, markeredgewidth=0)
-        axes.axvline(0, color=_INK, linewidth=0.5, alpha=0.5)
-        axes.set(xlim=(-window_ms, window_ms), ylim=(0, 2.35 * top_hz), yticks=[0, round(top_hz)])
-        axes.set_title(f"Unit {response.unit}, {raster.n_trials} trials", fontsize=8, pad=3)
-        axes.set_xlabel("After the marker (ms)", fontsize=7, labelpad=1)
-        axes.set_ylabel("Hz", fontsize=7, labelpad=-4, y=0.21)
-    return figure
-
-
-def evoked_figure(run: FinishedRun, comparisons: dict[int, Comparison]) -> Figure:
-    """Each unit's largest site."""
-    figure, cells = _grid(len(comparisons), 1.9)
-    n_before, _ = template_span(run.rate_hz)
-    for axes, (unit, comparison) in zip(cells, comparisons.items(), strict=True):
-        time_ms = 1000 * (np.arange(comparison.evoked.shape[1]) - n_before) / run.rate_hz
-        spontaneous = f"{comparison.n_spontaneous} spont."
-        axes.plot(time_ms, comparison.spontaneous[0], color=unit_colour(unit), linewidth=2.5, label=spontaneous)
-        axes.plot(time_ms, comparison.evoked[0], color=_INK, linewidth=0.9, label=f"{comparison.n_evoked} evoked")
-        axes.legend(
-            fontsize=6, borderaxespad=-0.4, frameon=False, loc="lower right", handlelength=0, labelcolor="linecolor"
-        )
-        axes.set_title(f"Unit {unit}, r = {comparison.correlation:.2f}", fontsize=8, pad=3)
-        axes.set_xlabel(f"Channel {comparison.sites[0]} (ms)", fontsize=7, labelpad=1)
-        axes.set_ylabel("µV" if run.description["uv_per_bit"] else "Input units", fontsize=7, labelpad=0)
-    return figure

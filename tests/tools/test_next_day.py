@@ -39,7 +39,7 @@ def test_sort_and_the_report_list_the_units_that_are_found_again(invoke, tetrode
     counts = f"{len(loaded)} of {len(loaded)} loaded units found again"
     assert "The model fits, with no shift and the same gain." in printed and counts in printed
     page = report_html(FinishedRun(tmp_path))
-    assert counts in page and "<td>Found again</td>" in page and "<th>Identity</th>" in page
+    assert counts in page and "<td>Found again</td>" in page and "<button>Identity</button></th>" in page
 
     description = json.loads((tmp_path / "run.json").read_text())
     assert description.pop("loaded_units") == loaded

@@ -60,4 +60,4 @@ def test_responses_reach_the_report_and_the_exports(sorted_run):
             page.goto((run.path / "report.html").as_uri())
             assert page.locator("h3").all_inner_texts()[:2] == [LIGHT, "tone"]
             assert page.inner_text("body").count("1 of 3 units respond") == 2
-            assert page.locator("img[alt^=Evoked]").count() == 1 and not page.locator("img[src=x]").count()
+            assert page.locator(".evoked svg").count() == 1 and not page.locator("img[src=x]").count()
