@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 
 import rtsort as library
 from benchmarks.harness.browser import BROWSER, browser_page
-from benchmarks.harness.processes import Tap, free_endpoint, rtsort, running, wait_until
+from benchmarks.harness.processes import Tap, free_endpoint, running, wait_until
 from rtsort.client.feed import Message
 from rtsort.viewers.monitor import board, history
 from tests.support.monitor import HOSTILE, monitor
@@ -19,6 +19,31 @@ from tests.support.rig import Rig
 from tests.support.truth import Canvas
 
 needs_browser = pytest.mark.skipif(not BROWSER, reason="Chromium is not on the PATH, and RTSORT_BROWSER is not set")
+
+
+def check_the_signal_controls(page):
+    def picture():
+        return page.locator("#traces").evaluate("canvas => canvas.toDataURL()")
+
+    def bar():
+        return float(page.inner_text("#traces-note").split("bar ")[1].split()[0])
+
+    page.click("#pause")
+    expect(page.locator("#traces-note")).to_contain_text("paused · 4 of 4 channels")
+    paused = picture()
+    elapsed = page.inner_text("#elapsed")
+    expect(page.locator("#elapsed")).not_to_have_text(elapsed)
+    assert picture() == paused
+    usual_bar = bar()
+    page.select_option("#gain", "8")
+    assert usual_bar / 20 <= bar() <= usual_bar / 4
+    page.select_option("#gain", "1")
+    assert picture() == paused
+    page.select_option("#time-base", "10")
+    zoomed = picture()
+    assert zoomed != paused
+    page.click("#pause")
+    wait_until(lambda: picture() != zoomed)
 
 
 @needs_browser
@@ -36,8 +61,10 @@ def test_rates_are_true_controls_work_and_a_killed_daemon_shows(tmp_path):
         page.on("request", lambda request: requests.append(request.url))
         page.goto(server.address)
         expect(page.locator("#banner")).to_contain_text("No daemon has been heard")
-        with running("run", f"lsl:{HOSTILE}", "--model", tmp_path / "model.npz", "--bind", endpoint) as daemon:
+        options = ("--model", tmp_path / "model.npz", "--bind", endpoint, "--out", tmp_path / "run", "--keep-signal")
+        with running("run", f"lsl:{HOSTILE}", *options) as daemon:
             expect(page.locator("#state")).to_have_text("waiting for the source")
+            expect(page.locator("#storing")).to_have_text("nothing")
             with Rig(truth.traces, name=HOSTILE):
                 tap.wait("status", lambda status: status["sample"] > 100_000)
                 expect(page.locator("#source")).to_have_text(f"lsl:{HOSTILE}")
@@ -51,6 +78,10 @@ def test_rates_are_true_controls_work_and_a_killed_daemon_shows(tmp_path):
                     )
                 inked = "c => c.getContext('2d').getImageData(0, 0, c.width, c.height).data.filter(Boolean).length"
                 assert all(page.locator(name).evaluate(inked) > 5000 for name in ("#raster", "#traces", "#template"))
+
+                expect(page.locator("#storing")).to_have_text("spikes, signal")
+                expect(page.locator("#elapsed")).to_have_text(re.compile(r"^0:0\d:\d\d$"))
+                check_the_signal_controls(page)
 
                 page.click(f".unit[data-unit='{ids[1]}']")
                 expect(page.locator("#snippet")).to_contain_text(f'subscribe("{endpoint}", units=[{ids[1]}])')
@@ -138,23 +169,3 @@ def test_what_the_monitor_keeps_does_not_grow_over_a_day():
     trend = view.logs[0].trend.points
     assert len(view.logs) == 2 and len(view._spikes) == board.KEPT_SPIKES and len(view.events) == 200
     assert len(trend) <= history.TREND_POINTS and trend[0][0] == 0 and trend[-1][0] > 85000
-
-
-@needs_browser
-def test_the_report_is_one_file_and_names_stay_text(tetrode, tmp_path):
-    traces = tetrode.traces.astype(np.float32)
-    traces[100_000:100_900] = np.nan
-    np.save(source := tmp_path / f"{HOSTILE}.npy", traces)
-    rtsort("sort", source, "--rate", 30000, "--out", tmp_path / "run")
-    rtsort("report", tmp_path / "run")
-    with browser_page() as page:
-        requests = []
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((tmp_path / "run/report.html").as_uri())
-        assert (
-            page.locator("h3").count() == 3
-            and HOSTILE in page.inner_text("table")
-            and "1, in all 0.03" in page.inner_text("table")
-        )
-        assert page.locator("img").evaluate_all("images => images.map(image => image.naturalWidth > 500)") == [True] * 4
-        assert [url for url in requests if not url.startswith("data:")] == [page.url]

@@ -6,14 +6,17 @@ import time
 from collections import deque
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rtsort.client.feed import Message
 from rtsort.core import carry_over_words
 from rtsort.core.records import WARNING_KINDS, verdict_word
 from rtsort.core.trust import SPELL_KINDS, spells_in_words
+from rtsort.core.unfiltered import unfiltered_waveform
 from rtsort.system import clock
 from rtsort.viewers.colours import unit_colour
 from rtsort.viewers.monitor import pairs
-from rtsort.viewers.monitor.history import SpikeHistory, Trend, UnitLog
+from rtsort.viewers.monitor.history import DRAWN_WAVEFORMS, SpikeHistory, Trend, UnitLog
 from rtsort.viewers.monitor.responses import ResponseBoard
 from rtsort.viewers.state import STATE_WORDS, DaemonView
 from rtsort.wire import protocol
@@ -45,6 +48,7 @@ def _listed_unit(unit: dict[str, Any]) -> dict[str, Any]:
         "identity": carry_over_words.probability_in_words(identity) if identity < 1 else None,
         "colour": unit_colour(unit["id"]),
         "verdict": verdict_word(unit["quality"]),
+        "snr_peak": round(unit["quality"]["snr_peak"], 1),
         "sites": unit["sites"][:4],
     }
 
@@ -95,23 +99,25 @@ class Board(DaemonView):
             self._take_sound(message.body)
 
     def _take_spikes(self, body: dict[str, Any]) -> None:
-        for time_s, unit in zip(body["time"], body["unit"], strict=True):
+        for time_s, unit, amplitude in zip(body["time"], body["unit"], body["amplitude"], strict=True):
             self._spikes.append((round(time_s, 3), unit))
             if unit in self.logs:
-                self.logs[unit].add_spike(time_s)
+                self.logs[unit].add_spike(time_s, amplitude)
         self._counts["spikes"] += len(body["time"])
         self.history.add(body["sample"], body["unit"], body["amplitude"])
 
     def _take_units(self, body: dict[str, Any]) -> None:
         self.logs = {unit["id"]: self.logs.get(unit["id"]) or UnitLog() for unit in body["units"]}
-        for unit in body["units"]:
-            stream_s = body["sample"] / body["rate_hz"]
-            height_um = round(unit["position_um"][1], 1)
-            self.logs[unit["id"]].trend.add(stream_s, abs(unit["amplitude"]), height_um)
+        self._extend_trends(body["sample"])
         self._counts["units"] += 1
+
+    def _extend_trends(self, sample: int) -> None:
+        for unit in self.description.get("units", []):
+            self.logs[unit["id"]].add_to_trend(sample / self.description["rate_hz"], unit)
 
     def _take_status(self, body: dict[str, Any]) -> None:
         self._counts["status"] += 1
+        self._extend_trends(body["sample"])  # Without learning there are no new models to do that.
         if body.get("shift_um") is not None and "rate_hz" in self.description:
             self._shifts.add(body["sample"] / self.description["rate_hz"], round(body["shift_um"], 1))
 
@@ -232,7 +238,7 @@ class Board(DaemonView):
     def _comparison(self, selected: int | None, partner: int | None) -> dict[str, Any]:
         """If `partner` is no other unit, the likeliest is taken."""
         units = {unit["id"]: unit for unit in self.units}
-        if selected not in units or len(units) < 2:
+        if selected is None or selected not in units or len(units) < 2:
             return {"partners": [], "pair": None}
         partners = pairs.likeliest_partners(units[selected], self.units)
         if partner is None:
@@ -240,15 +246,27 @@ class Board(DaemonView):
         if partner not in units or partner == selected:
             partner = partners[0]["id"]
         pair = pairs.compare(units[selected], units[partner], self.history, self.description["rate_hz"])
+        waveforms = [self.logs[unit].waveforms_by_site() for unit in (selected, partner)]
+        pair["cloud"] = pairs.cloud([units[selected], units[partner]], waveforms)
         return {"partners": partners, "pair": pair}
+
+    def _unfiltered(self, unit: dict[str, Any]) -> list[list[float]] | None:
+        """Daemons of older releases do not tell their pass band."""
+        if "band_hz" not in self.description:
+            return None
+        template = np.array(unit["template"])
+        shape = unfiltered_waveform(template, self.description["band_hz"], self.description["rate_hz"])
+        return list(shape.tolist())
 
     def _detail(self, selected: int | None) -> dict[str, Any] | None:
         unit = next((unit for unit in self.units if unit["id"] == selected), None)
         if not unit:
             return None
         log = self.logs[unit["id"]]
+        drawn = log.waveforms_by_site()[-DRAWN_WAVEFORMS:]
         return unit | {
-            "waveforms": log.waveforms_by_site(),
+            "waveforms": [{site: row.tolist() for site, row in waveform.items()} for waveform in drawn],
+            "unfiltered": self._unfiltered(unit),
             "intervals": log.intervals,
             "trend": log.trend.points,
             "sample_ms": 1000 / self.description["rate_hz"],

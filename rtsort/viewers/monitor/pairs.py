@@ -1,11 +1,12 @@
 """Are two units the same cell? Their likeness, correlograms and amplitudes. A unit is a map of the `units` message."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from rtsort.core.arrays import Int64Array, RecordArray
+from rtsort.core.arrays import Float32Array, FloatArray, Int64Array, RecordArray
 from rtsort.viewers.monitor.history import SpikeHistory
 
 LARGEST_SHIFT = 3
@@ -16,6 +17,8 @@ MOST_REFERENCE_SPIKES = 20_000
 """A correlogram is taken around this many of the latest spikes, which bounds its cost."""
 MOST_AMPLITUDES = 400
 """Dots per unit in the plot."""
+CLOUD_SITES = 6
+"""The daemon sends a spike's waveform on this many of its unit's sites."""
 
 
 def similarity(first: dict[str, Any], second: dict[str, Any]) -> float:
@@ -89,6 +92,43 @@ def _side(unit: dict[str, Any], spikes: RecordArray, rate_hz: float) -> dict[str
         "times_s": np.round(shown["sample"] / rate_hz, 2).tolist(),
         "amplitudes": np.abs(shown["amplitude"]).tolist(),
     }
+
+
+def cloud(units: Sequence[dict[str, Any]], waveforms: Sequence[list[dict[int, Float32Array]]]) -> dict[str, Any] | None:
+    """Two units' spikes as points in the plane of their templates. None if their waveforms share no site.
+
+    One axis runs from the first template to the second, and the other, at a right angle, along what they have in
+    common. `waveforms` has each unit's, as `UnitLog.waveforms_by_site` gives them.
+    """
+    first_sites, second_sites = (unit["sites"][:CLOUD_SITES] for unit in units)
+    sites = [site for site in first_sites if site in second_sites]
+    if not sites:
+        return None
+    usable = [[spike for spike in own if all(site in spike for site in sites)] for own in waveforms]
+    lengths = [len(spike[sites[0]]) for own in usable for spike in own]
+    n_samples = min(lengths, default=len(units[0]["template"][0]))
+    templates = []
+    for unit in units:
+        rows = [unit["sites"].index(site) for site in sites]
+        templates.append(np.array(unit["template"])[rows, :n_samples].ravel())
+
+    across = _of_length_one(templates[1] - templates[0])
+    middle = (templates[0] + templates[1]) / 2
+    common = middle - (middle @ across) * across
+    is_scaled_copy = np.linalg.norm(common) < 1e-4 * np.linalg.norm(middle)
+    up = _of_length_one(middle if is_scaled_copy else common)
+
+    def place(waveform: FloatArray) -> list[float]:
+        return [float((waveform - middle) @ across), float(waveform @ up)]
+
+    points = []
+    for own in usable:
+        points.append([place(np.concatenate([spike[site] for site in sites])) for spike in own])
+    return {"centres": [place(template) for template in templates], "points": points}
+
+
+def _of_length_one(vector: FloatArray) -> FloatArray:
+    return vector / max(float(np.linalg.norm(vector)), 1e-20)
 
 
 def compare(first: dict[str, Any], second: dict[str, Any], history: SpikeHistory, rate_hz: float) -> dict[str, Any]:

@@ -25,11 +25,14 @@ MEASURING_S = 0.05
 """The most time that one reply spends on measuring. The units that have waited longest go first."""
 FRESH_S = 2.0
 """A unit is not measured again sooner than this."""
+OUTDATED_S = 10.0
+"""The page is told of measures that lack the latest trials and are older than this."""
 
 
 @dataclasses.dataclass
 class _Label:
     number: int
+    n_markers: int = 0
     onsets: deque[int] = dataclasses.field(default_factory=lambda: deque(maxlen=KEPT_MARKERS))
 
 
@@ -59,6 +62,7 @@ class ResponseBoard:
             self._labels[label] = _Label(self._n_labels)
             self._n_labels += 1
         self._labels[label].onsets.append(sample)
+        self._labels[label].n_markers += 1
 
     def add_unseen(self, sample: int, n_samples: int) -> None:
         self._unseen.append((sample, n_samples))
@@ -100,9 +104,24 @@ class ResponseBoard:
             "windows_ms": WINDOWS_MS,
             "window_ms": trials.window_ms,
             "n_trials": len(trials.onsets),
+            "n_unmeasured": len(units) - len(responses) if len(trials.onsets) else 0,
+            "n_outdated": self._n_outdated(trials, number),
+            "n_forgotten": self._n_forgotten(self._labels[label]),
             "units": [vars(response) for response in responses],
             "selected": self._detail(own, label, trials) if own else None,
         }
+
+    def _n_outdated(self, trials: Trials, label_number: int) -> int:
+        if not len(trials.onsets):
+            return 0
+        measured = self._measured[label_number, trials.window_ms].values()
+        behind = [own for own in measured if own.last_onset != trials.onsets[-1]]
+        return sum(clock.now() - own.time > OUTDATED_S for own in behind)
+
+    def _n_forgotten(self, label: _Label) -> int:
+        """The markers that are no longer kept, or whose spikes are not."""
+        n_without_spikes = sum(onset < self._history.forgotten_until for onset in label.onsets)
+        return label.n_markers - len(label.onsets) + n_without_spikes
 
     def _choose_label(self, number: int | None) -> str:
         chosen = [label for label, known in self._labels.items() if known.number == number]

@@ -18,6 +18,7 @@ from rtsort.client.requests import DEFAULT_TIMEOUT_S, Requester
 from rtsort.core.errors import RtsortError
 from rtsort.core.limits import MOST_CHANNELS
 from rtsort.system import clock
+from rtsort.viewers import glossary
 from rtsort.viewers.monitor.board import Board, Choices
 from rtsort.viewers.monitor.metrics import prometheus_text
 from rtsort.wire import protocol
@@ -40,6 +41,13 @@ _HEADERS = {
 }
 
 
+def _glossary_script() -> str:
+    """The explanations that the page shares with the report."""
+    verdicts = json.dumps(glossary.VERDICTS)
+    figures = json.dumps(glossary.FIGURES)
+    return f"export const VERDICTS = {verdicts};\nexport const FIGURES = {figures};\n"
+
+
 class Monitor(ThreadingHTTPServer):
     def __init__(
         self,
@@ -59,6 +67,7 @@ class Monitor(ThreadingHTTPServer):
         self._subscribed: set[tuple[int, str]] = set()
         self.allowed_hosts = {name.lower() for name in (host, *allowed_hosts)} - {"0.0.0.0"}
         self.pages = {f"/{file.name}": file.read_bytes() for file in (files(__package__) / "page").iterdir()}
+        self.pages["/glossary.js"] = _glossary_script().encode()
         self._feed = Feed(endpoints, (*protocol.TOPICS, protocol.WAVEFORMS), key)
         try:
             super().__init__((host, port), _Handler)

@@ -26,6 +26,33 @@ function showUntrusted({ live, untrusted }) {
   box.title = [words, ...untrusted.messages].join("\n");
 }
 
+function asClock(seconds) {
+  const twoDigits = (value) => String(Math.floor(value)).padStart(2, "0");
+  return `${Math.floor(seconds / 3600)}:${twoDigits(seconds / 60 % 60)}:${twoDigits(seconds % 60)}`;
+}
+
+/** `storing` is that of the status. Daemons of older releases do not send it. */
+function showStoring(storing) {
+  let words = "–";
+  let meaning = "Whether spikes and signal are being written to disk";
+  if (storing?.failing) {
+    words = "failing";
+    meaning = "Spikes or signal that should be stored are not reaching the disk. The events say why.";
+  } else if (storing?.signal) {
+    words = "spikes, signal";
+    meaning = "Spikes, events, the model and the raw signal are being written to the run folder.";
+  } else if (storing?.spikes) {
+    words = "spikes only";
+    meaning = "Spikes, events and the model are being written to the run folder. The signal is not: that takes --keep-signal.";
+  } else if (storing) {
+    words = "nothing";
+    meaning = "Nothing is being written to disk. That takes --out or --runs, and a source that has connected.";
+  }
+  setText(byId("storing"), words);
+  byId("storing").className = { failing: "alarm", nothing: "strained" }[words] ?? "";
+  byId("storing-tile").title = meaning;
+}
+
 export function showHeader(view) {
   const { state, status, live } = view, latency = live && status.latency_ms;
   const sortedHz = live && status.rates_hz.reduce((a, b) => a + b, 0);
@@ -38,7 +65,10 @@ export function showHeader(view) {
   byId("source").textContent = byId("source").title = status.source ?? "";
   byId("stream-rate").textContent = live && status.timing ? `${status.timing.rate_hz.toFixed(1)} Hz by ${status.timing.times_from}` : "";
   byId("progress").value = state === "learning" ? status.progress : 0;
+  const isRunning = !["absent", "gone", "offline", "finished"].includes(state);
+  showStoring(isRunning ? status.storing : undefined);
   const figures = {
+    elapsed: isRunning && status.elapsed_s !== undefined && asClock(status.elapsed_s),
     "n-units": live && String(status.unit_ids.length),
     latency: latency && `${latency.total.p50.toFixed(2)} / ${latency.total.p99.toFixed(1)} ms`,
     timing: live && status.timing && `${status.timing.uncertainty_ms.toFixed(2)} ms`,
@@ -48,19 +78,19 @@ export function showHeader(view) {
     artefacts: live && String(status.counters.artefacts),
   };
   for (const [id, text] of Object.entries(figures)) byId(id).textContent = text || "–";
-  byId("latency-tile").title = latency ? ["look_ahead", "waiting", "compute"].map((part) => `${part.replace("_", "-")} ${latency[part].p50.toFixed(2)} ms`).join(", ") : "";
-  byId("timing-tile").title = (live && status.timing?.message) || "";
+  const latencyParts = latency ? ["look_ahead", "waiting", "compute"].map((part) => `${part.replace("_", "-")} ${latency[part].p50.toFixed(2)} ms`).join(", ") : "";
+  byId("latency-tile").title = `The time from a spike's peak to its publication: the median, and the 99th percentile.\n${latencyParts}`;
+  byId("timing-tile").title = `The uncertainty of a spike's time.\n${(live && status.timing?.message) || ""}`;
   byId("timing").classList.toggle("alarm", Boolean(live && status.timing?.uncertainty_ms > 1));
   byId("gaps").classList.toggle("alarm", Boolean(live && status.counters.gaps));
   byId("load").classList.toggle("alarm", Boolean(live && status.load > 0.8));
   byId("load").classList.toggle("strained", Boolean(live && status.overloaded));
-  byId("load").title = live && status.overloaded ? "The bound on work was just reached, so small or overlapping spikes may be missing." : "";
+  if (live && status.overloaded) byId("load").title = "The bound on work was just reached, so small or overlapping spikes may be missing.";
+  else byId("load").removeAttribute("title");
   byId("banner").hidden = !(byId("banner").textContent = banner(view));
   byId("freeze").textContent = status.frozen ? "Resume" : "Freeze";
   byId("freeze").ariaPressed = String(Boolean(live && status.frozen));
-  for (const control of document.querySelectorAll("nav button, #actions > *, #merge, #merge-pair")) control.disabled = !live && state !== "source_lost";
-  byId("no-units").hidden = view.units.length > 0;
-  byId("no-units").textContent = live ? "No units yet. Spikes go out unsorted until the first is found, usually within ten seconds." : "No units.";
+  for (const control of document.querySelectorAll("nav button, #actions > *")) control.disabled = !live && state !== "source_lost";
 }
 
 export function showEvents(events) {

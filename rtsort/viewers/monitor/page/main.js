@@ -1,17 +1,21 @@
 // Polls the monitor, keeps what the page shows, and sends commands.
+import { arrange, onArrangement } from "./arrangement.js";
 import { showCarryOver } from "./carry_over.js";
 import { drawDetail } from "./detail.js";
 import { byId } from "./dom.js";
+import { onFilling } from "./filling.js";
+import { FIGURES } from "./glossary.js";
 import { showEvents, showHeader } from "./header.js";
 import { HISTORY_POINTS, listUnits, reveal, showRates } from "./list.js";
 import { isListening, listenTo, playNews, showListening } from "./listening.js";
-import { RASTER_S, drawProbe, drawRaster, drawShift, drawTraces } from "./overview.js";
-import { drawPair, showPairing } from "./pair.js";
+import { RASTER_S, drawProbe, drawRaster, drawShift } from "./overview.js";
+import { drawPair, isPairChosen, showPairing } from "./pair.js";
 import { drawResponses, placeResponses } from "./responses.js";
+import { drawSignal, onSignalControls } from "./signal.js";
 
 const LIKELIEST = -1;
 const POLL_MS = 100, HIDDEN_POLL_MS = 5000, PATIENCE_MS = 2500, TOAST_MS = 5000;
-const blank = (daemon) => ({ daemon, seen: {}, state: "absent", status: {}, units: [], rates: new Map(), spikes: [] });
+const blank = (daemon) => ({ daemon, seen: {}, state: "absent", status: {}, units: [], listed: [], rates: new Map(), spikes: [] });
 let view = blank(0), toastTimer;
 const pickers = {};
 
@@ -28,22 +32,29 @@ function take(news) {
     view.rates = new Map(unit_ids.map((id, k) => [id, [...view.rates.get(id) ?? [], rates_hz[k]].slice(-HISTORY_POINTS)]));
   }
   if (events) showEvents(events);
-  if (news.units) {
-    listUnits(view);
-    if (!view.units.some((unit) => unit.id === view.selected)) select(view.units[0]?.id);
-  }
+  if (news.units || news.status || changed) relist(byId("units").matches(":hover"));
+  // Only the first selection is made for the user. After that, a click meant for a unit that has gone must hit no other.
+  view.selected ??= view.listed[0]?.id;
   playNews(view, news);
   listDaemons(daemons);
   draw(changed || "status" in news || "units" in news || !view.live, changed || "traces" in news);
 }
 
+function relist(holdsStill) {
+  view.listed = arrange(view, holdsStill);
+  listUnits(view);
+}
+
 function draw(slow = true, traces = true) {
+  if (!view.words) return;
+  if (slow) {  // The banners come first, since the plots take the room that they leave.
+    showHeader(view);
+    showCarryOver(view);
+  }
   placeResponses(view);
   pickers.raster = drawRaster(byId("raster"), view);
-  if (traces) byId("traces-note").textContent = drawTraces(byId("traces"), view);
+  if (traces || slow) drawSignal(view);
   if (!slow) return;
-  showHeader(view);
-  showCarryOver(view);
   showListening(view);
   showRates(view);
   drawShift(view);
@@ -68,7 +79,10 @@ function select(id) {
   view.selected = id;
   if (view.partner !== undefined) view.partner = LIKELIEST;
   byId("name").value = "";
+  byId("merge").blur();  // A menu that has the focus is not refilled.
+  byId("partner").blur();
   reveal(id);
+  draw();
 }
 
 /** What the user has chosen to see, as the monitor's query names it. */
@@ -123,39 +137,44 @@ async function merge(unit, into) {
   select(into);
 }
 
-const unitShown = () => view.detail.id;
+const selectedUnit = () => view.units.find((unit) => unit.id === view.selected);
 byId("units").onclick = (event) => select(Number(event.target.closest(".unit")?.dataset.unit ?? view.selected));
 byId("units").onscroll = () => showRates(view);
-byId("units").onkeydown = (event) => {
+// Wherever the focus is. A menu that is open keeps its keys to itself, and Alt with an arrow still opens one.
+document.addEventListener("keydown", (event) => {
   const step = { ArrowUp: -1, ArrowDown: 1 }[event.key];
-  if (!step) return;
+  if (!step || event.altKey) return;
   event.preventDefault();
-  select(view.units[view.units.findIndex((unit) => unit.id === view.selected) + step]?.id);
-};
+  const place = view.listed.findIndex((unit) => unit.id === view.selected);
+  select(view.listed[place < 0 ? 0 : place + step]?.id);
+});
 for (const id of ["probe", "raster"]) byId(id).onclick = (event) => select(pickers[id]?.(event.offsetX, event.offsetY));
 byId("daemons").onchange = (event) => { view = blank(Number(event.target.value)); };
 byId("freeze").onclick = () => command(view.status.frozen ? "resume" : "freeze");
 byId("relearn").onclick = () => confirm("Retire every unit and learn afresh? The new units get new ids.") && command("relearn");
-byId("mute").onclick = () => command(view.detail.muted ? "unmute" : "mute", { unit: unitShown() });
+byId("mute").onclick = () => command(selectedUnit().muted ? "unmute" : "mute", { unit: view.selected });
 byId("drop").onclick = () => {
-  const unit = unitShown();
-  if (confirm(`Drop unit ${unit}? Its spikes go out unsorted for the rest of the run.`)) command("drop", { unit });
+  const unit = view.selected;
+  const question = `Drop unit ${unit}? Its spikes go out unsorted from now on. `
+    + "The drop is saved in the model, so it also holds in every later run that starts from this model. Only Relearn undoes it.";
+  if (confirm(question)) command("drop", { unit });
 };
 byId("name").onkeydown = async ({ key, target }) => {
-  if (key === "Enter" && await command("name", { unit: unitShown(), name: target.value })) target.value = "";
+  if (key === "Enter" && await command("name", { unit: view.selected, name: target.value })) target.value = "";
 };
 byId("merge").onchange = ({ target }) => {
   const into = Number(target.value);
   target.value = "";
   target.blur();
-  merge(unitShown(), into);
+  merge(view.selected, into);
 };
-byId("merge-pair").onclick = () => merge(view.pair.units[0].id, view.pair.units[1].id);
+byId("merge-pair").onclick = () => isPairChosen(view) && merge(view.selected, view.partner);
 byId("compare").onclick = () => {
   view.partner = view.partner === undefined ? LIKELIEST : undefined;
 };
 byId("partner").onchange = ({ target }) => {
   view.partner = Number(target.value);
+  showPairing(view);
 };
 byId("label").onchange = ({ target }) => {
   view.label = Number(target.value);
@@ -163,7 +182,7 @@ byId("label").onchange = ({ target }) => {
 byId("window").onchange = ({ target }) => {
   view.windowMs = Number(target.value);
 };
-byId("responders").onclick = (event) => select(Number(event.target.closest("tr").dataset.unit));
+byId("responders").onclick = (event) => select(Number(event.target.closest("tr")?.dataset.unit ?? view.selected));
 byId("listen-unit").onclick = () => listenTo(view, { hearsUnit: !view.hearsUnit });
 byId("listen-channel").onchange = ({ target }) => {
   listenTo(view, { heardChannel: target.value === "" ? undefined : Number(target.value) });
@@ -176,5 +195,12 @@ byId("save").onclick = async () => {
   setTimeout(() => URL.revokeObjectURL(href), TOAST_MS);
 };
 byId("snippet").onclick = ({ target }) => navigator.clipboard?.writeText(target.textContent).then(() => toast("Copied."));
-window.onresize = () => view.words && draw();
+window.onresize = () => draw();
+onFilling(draw);
+onSignalControls(() => view);
+onArrangement(() => {
+  relist(false);
+  draw();
+});
+for (const part of document.querySelectorAll("[data-meaning]")) part.title = FIGURES[part.dataset.meaning];
 poll();

@@ -1,13 +1,14 @@
-// The probe, its shift, the raster and the traces. The probe and the raster return a function that finds the unit under a click.
-import { BAD, DIM, TEXT, axes, drawTrend, label, line, notice, round, span } from "./plot.js";
+// The probe, its shift and the raster. The probe and the raster return a function that finds the unit under a click.
+import { BAD, DIM, TEXT, axes, drawTrend, label, line, notice, span } from "./plot.js";
 
 export const RASTER_S = 10;
 const MARKER_LINE = "#dde3ea55";
 const LABEL_LETTERS = 16;
-const MOST_TRACES = 16, SITE = "#3a4552", TRACE = "#66717f";
+const SITE = "#3a4552";
+const FILTERED_OUT_ALPHA = 0.2;
 const UNTRUSTED_HALO = "#a8403a";
 
-export function drawProbe(canvas, { probe, units, selected, live, untrusted }) {
+export function drawProbe(canvas, { probe, units, listed, selected, live, untrusted }) {
   if (!probe) return notice(canvas, "No signal yet");
   const [xs, ys] = [0, 1].map((axis) => probe.positions_um.map((position) => position[axis]));
   const [left, right] = span(xs, 40), margin = 0.2 * (right - left);
@@ -23,13 +24,16 @@ export function drawProbe(canvas, { probe, units, selected, live, untrusted }) {
     pen.fillRect(x(xs[k]) - size, y(ys[k]) - size, 2 * size, 2 * size);
     if (fault) label(pen, `${probe.channels[k]} ${fault}`, x(xs[k]), y(ys[k]) - 10, "center", BAD);
   });
+  const listedIds = new Set(listed.map((unit) => unit.id));
   for (const unit of units) {
+    pen.globalAlpha = listedIds.has(unit.id) ? 1 : FILTERED_OUT_ALPHA;
     pen.beginPath();
     pen.arc(x(unit.position_um[0]), y(unit.position_um[1]), radius + 2 * (unit.id === selected), 0, 2 * Math.PI);
     Object.assign(pen, { fillStyle: unit.colour, strokeStyle: unit.id === selected ? TEXT : "#161b22", lineWidth: 1.5 });
     pen.fill();
     pen.stroke();
   }
+  pen.globalAlpha = 1;
   const distance = (unit, u, v) => Math.hypot(x(unit.position_um[0]) - u, y(unit.position_um[1]) - v);
   return (u, v) => units.toSorted((a, b) => distance(a, u, v) - distance(b, u, v))[0]?.id;
 }
@@ -54,7 +58,7 @@ function drawMarkers(pen, box, x, markers, now) {
   });
 }
 
-export function drawRaster(canvas, { live, units, spikes, now, selected, markers = [] }) {
+export function drawRaster(canvas, { live, listed: units, spikes, now, selected, markers = [] }) {
   if (!live) return notice(canvas, "No spikes are arriving");
   const top = markers.length ? 14 : 5;
   const ids = [...units.map((unit) => unit.id), -1], rows = new Map(ids.map((id, row) => [id, row]));
@@ -65,44 +69,13 @@ export function drawRaster(canvas, { live, units, spikes, now, selected, markers
     pen.fillRect(box.left, y(rows.get(selected)), box.right - box.left, Math.max(pitch, 2));
   }
   drawMarkers(pen, box, x, markers, now);
+  const tickWidth = box.right - box.left > 800 ? 1.6 : 1.2;
   const paths = ids.map(() => []);
   for (const [time, id] of spikes) if (time <= now) paths[rows.get(id)]?.push(x(time - now));
   ids.forEach((id, row) => {
     if ((ids.length - 1 - row) % every === 0) label(pen, id < 0 ? "none" : id, box.left - 4, y(row + 0.5), "right");
     pen.fillStyle = units[row]?.colour ?? DIM;
-    for (const at of paths[row]) pen.fillRect(at, y(row + 0.5) - mark / 2, 1.2, mark);
+    for (const at of paths[row]) pen.fillRect(at, y(row + 0.5) - mark / 2, tickWidth, mark);
   });
   return (_, v) => units[Math.floor((v - box.top) / pitch)]?.id;
-}
-
-/** Shows the sites around the selected unit when there are too many for all. Returns a caption. */
-export function drawTraces(canvas, { live, traces, probe, units, selected, amplitudeUnit }) {
-  if (!live || !traces || traces.n_channels !== probe?.channels.length) return notice(canvas, "No signal to show") ?? "";
-  const values = Int8Array.from(atob(traces.values), (character) => character.charCodeAt(0));
-  const length = values.length / traces.n_channels, byId = new Map(units.map((unit) => [unit.id, unit]));
-  const order = probe.channels.map((_, k) => k)
-    .sort((a, b) => probe.shanks[a] - probe.shanks[b] || probe.positions_um[b][1] - probe.positions_um[a][1]);
-  const centre = order.findIndex((k) => probe.channels[k] === byId.get(selected)?.channel);
-  const first = Math.max(0, Math.min(centre - MOST_TRACES / 2, order.length - MOST_TRACES));
-  const rows = order.slice(first, first + MOST_TRACES), ms = 1000 / traces.rate_hz;
-  const { pen, box, x, y } = axes(canvas, { xRange: [0, length * ms], yRange: [rows.length + 0.5, -0.5], xLabel: "Time (ms)", yLabel: "Channel", yTicks: false });
-  const gain = Math.min(y(1) - y(0), 40) / 24, reach = Math.round(0.6 / ms);
-  pen.save();
-  rows.forEach((k, row) => {
-    const channel = probe.channels[k], across = (t) => x(t * ms), down = (t) => y(row + 0.5) - gain * values[k * length + t];
-    label(pen, channel, box.left - 4, y(row + 0.5), "right", probe.faults[k] ? BAD : DIM);
-    if (probe.faults[k]) return label(pen, probe.faults[k], box.left + 6, y(row + 0.5), "left", BAD);
-    line(pen, length, across, down, TRACE, 0.8);
-    traces.spike_column.forEach((at, s) => {
-      const unit = byId.get(traces.spike_unit[s]);
-      if (unit ? unit.sites.includes(channel) : traces.spike_channel[s] === channel) {
-        line(pen, Math.min(length, at + 2 * reach), across, down, unit?.colour ?? TEXT, 1.6, Math.max(0, at - reach));
-      }
-    });
-  });
-  pen.restore();
-  const bar = round(30 / gain * traces.step), height = bar / traces.step * gain;
-  line(pen, 2, () => box.right + 3, (k) => box.bottom - k * height, TEXT, 2);
-  const which = rows.length < order.length ? `${rows.length} of ${order.length} channels, following the selected unit · ` : "";
-  return `${which}bar ${bar} ${amplitudeUnit}`;
 }

@@ -10,11 +10,18 @@ const PARTNER = "#f2f5f8";
 
 function partnerChoice(partner) {
   const likeness = partner.similarity > 0 ? `${Math.round(100 * partner.similarity)} % alike, ` : "";
-  return [partner.id, `${partner.id}: ${likeness}${partner.distance_um} µm away`];
+  return [partner.id, `${partner.id}: ${likeness}${partner.distance_um} µm`];
 }
 
+/** Whether the pair on the page is the one that was asked for, and not an earlier one. */
+export const isPairChosen = ({ pair, selected, partner }) => pair?.units[0].id === selected && pair?.units[1].id === partner;
+
 /** The row of controls. It comes before the plots, which take the room that it leaves. */
-export function showPairing({ partners = [], pair }) {
+export function showPairing(view) {
+  const { partners = [], pair, detail, selected, live, state } = view;
+  const canSteer = live || state === "source_lost";
+  byId("merge").disabled = !canSteer || detail?.id !== selected;
+  byId("merge-pair").disabled = !canSteer || !isPairChosen(view);
   const choices = partners.map(partnerChoice);
   fillMenu(byId("merge"), [["", "Merge into…"], ...choices]);
   fillMenu(byId("partner"), choices);
@@ -60,6 +67,27 @@ function drawAmplitudes(canvas, sides, colours, amplitudeUnit) {
   });
 }
 
+function drawCloud(canvas, cloud, colours, amplitudeUnit) {
+  if (!cloud) return notice(canvas, "No site in common");
+  const everyPoint = [...cloud.centres, ...cloud.points.flat()];
+  const [across, up] = [0, 1].map((axis) => everyPoint.map((point) => point[axis]));
+  const least = 0.2 * Math.max(...up.map(Math.abs)) || 1;
+  const { pen, box, x, y } = axes(canvas, {
+    xRange: span(across, least),
+    yRange: span(up, least),
+    xLabel: `Difference (${amplitudeUnit})`,
+    yLabel: `Size (${amplitudeUnit})`,
+  });
+  const dot = box.right - box.left > 300 ? 4 : 2;
+  colours.forEach((colour, side) => {
+    Object.assign(pen, { fillStyle: `${colour}c0`, strokeStyle: colour, lineWidth: 1.5 });
+    for (const [u, v] of cloud.points[side]) pen.fillRect(x(u) - dot / 2, y(v) - dot / 2, dot, dot);
+    pen.beginPath();
+    pen.arc(x(cloud.centres[side][0]), y(cloud.centres[side][1]), 2 * dot, 0, 2 * Math.PI);
+    pen.stroke();
+  });
+}
+
 /** Each unit's main sites, taken in turn. */
 function sitesOfBoth(first, second) {
   const sites = new Set();
@@ -72,7 +100,7 @@ function sitesOfBoth(first, second) {
 }
 
 export function drawPair({ pair, detail, units, probe, amplitudeUnit }) {
-  if (!pair) return;
+  if (!pair || !detail) return;
   const [first, second] = pair.units;
   const colours = [units.find((unit) => unit.id === first.id)?.colour ?? DIM, PARTNER];
   const layers = pair.units.map((side, k) => ({
@@ -82,8 +110,9 @@ export function drawPair({ pair, detail, units, probe, amplitudeUnit }) {
     colour: colours[k],
   }));
   drawWaveforms(byId("pair-templates"), sitesOfBoth(first, second), layers, detail.sample_ms, probe, amplitudeUnit);
-  drawCorrelogram(byId("correlogram"), pair.correlogram, pair.bin_ms, DIM, `Unit ${second.id} after unit ${first.id} (ms)`);
+  drawCorrelogram(byId("correlogram"), pair.correlogram, pair.bin_ms, DIM, `${second.id} after ${first.id} (ms)`);
   drawCorrelogram(byId("first-auto"), first.autocorrelogram, pair.bin_ms, colours[0], `${first.id} after itself (ms)`);
   drawCorrelogram(byId("second-auto"), second.autocorrelogram, pair.bin_ms, colours[1], `${second.id} after itself (ms)`);
   drawAmplitudes(byId("pair-amplitudes"), pair.units, colours, amplitudeUnit);
+  drawCloud(byId("pair-cloud"), pair.cloud, colours, amplitudeUnit);
 }

@@ -38,8 +38,8 @@ export function round(value) {
   return Number((power * [5, 2, 1].find((step) => step * power <= value * 1.0001)).toPrecision(1));
 }
 
-function ticks([low, high], count) {
-  const step = round(2 * (high - low) / Math.max(count, 4)), values = [];
+function ticks([low, high], count, fewest) {
+  const step = round(2 * (high - low) / Math.max(count, fewest)), values = [];
   for (let k = Math.ceil(low / step); k * step <= high + step * 1e-6; k++) values.push(Number((k * step).toPrecision(8)));
   return values;
 }
@@ -51,14 +51,16 @@ export function axes(canvas, { xRange, yRange, xLabel, yLabel, yTicks = true, to
   const y = (value) => box.bottom - (value - yRange[0]) / (yRange[1] - yRange[0]) * (box.bottom - box.top);
   line(pen, 3, (k) => k < 2 ? box.left : box.right, (k) => k ? box.bottom : box.top, LINE);
   if (xLabel) {
-    for (const value of ticks(xRange, (box.right - box.left) / 55)) label(pen, value, x(value), box.bottom + 8);
-    label(pen, xLabel, (box.left + box.right) / 2, height - 6);
+    for (const value of ticks(xRange, (box.right - box.left) / 55, box.right - box.left > 120 ? 4 : 3)) {
+      label(pen, value, Math.min(x(value), width - pen.measureText(value).width / 2), box.bottom + 8);
+    }
+    label(pen, xLabel, Math.min((box.left + box.right) / 2, width - pen.measureText(xLabel).width / 2), height - 6);
   }
-  for (const value of yTicks ? ticks(yRange, (box.bottom - box.top) / 40) : []) {
+  for (const value of yTicks ? ticks(yRange, (box.bottom - box.top) / 40, box.bottom - box.top > 70 ? 4 : 3) : []) {
     if (!wholeTicks || Number.isInteger(value)) label(pen, value, box.left - 4, y(value), "right");
   }
   pen.save();
-  pen.translate(6, (box.top + box.bottom) / 2);
+  pen.translate(6, Math.max((box.top + box.bottom) / 2, pen.measureText(yLabel).width / 2));
   pen.rotate(-Math.PI / 2);
   label(pen, yLabel, 0, 0);
   pen.restore();
@@ -73,6 +75,7 @@ export function span(values, least) {
 
 /** Column `column` of points that start with the run's time in seconds. */
 export function drawTrend(canvas, trend, column, least, yLabel, colour) {
+  if (!trend.length) return notice(canvas, "Nothing yet");
   const perUnit = trend.at(-1)[0] - trend[0][0] > 300 ? 60 : 1;
   const times = trend.map((point) => point[0] / perUnit), values = trend.map((point) => point[column]);
   const xRange = [times[0], Math.max(times.at(-1), times[0] + 10 / perUnit)], xLabel = `Run time (${perUnit > 1 ? "min" : "s"})`;

@@ -1,5 +1,6 @@
 // Which units respond to the chosen label, and how the selected one does.
 import { byId, element, fillMenu, setText } from "./dom.js";
+import { leaveFilling } from "./filling.js";
 import { DIM, TEXT, axes, notice } from "./plot.js";
 import { drawWaveforms } from "./waveforms.js";
 
@@ -75,7 +76,7 @@ function drawPsth(canvas, shown, colour) {
   const [startMs, stopMs] = shown.window_ms;
   const binMs = (stopMs - startMs) / shown.rates_hz.length;
   const yRange = [0, Math.max(...shown.rates_hz, 4)];
-  const plot = axes(canvas, { xRange: shown.window_ms, yRange, xLabel: `Unit ${shown.unit} after the marker (ms)`, yLabel: "Rate (Hz)" });
+  const plot = axes(canvas, { xRange: shown.window_ms, yRange, xLabel: `Unit ${shown.unit}, from the marker (ms)`, yLabel: "Rate (Hz)" });
   const { pen, x, y } = plot;
   markOnset(plot);
   pen.fillStyle = colour;
@@ -100,9 +101,20 @@ function summary({ n_trials: nTrials, units }) {
   return `${trials} · ${nResponding} of ${units.length} respond`;
 }
 
+/** What the figures leave out, or nothing if they are complete. */
+function whatIsLeftOut({ n_unmeasured: nUnmeasured, n_outdated: nOutdated, n_forgotten: nForgotten }) {
+  const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+  const parts = [];
+  if (nUnmeasured) parts.push(`${counted(nUnmeasured, "unit")} not measured yet`);
+  if (nOutdated) parts.push(`${counted(nOutdated, "unit")} without the latest trials`);
+  if (nForgotten) parts.push(`${counted(nForgotten, "earlier marker")} left out`);
+  return parts.length ? `Partly computed: ${parts.join(", ")}.` : "";
+}
+
 /** Makes room for the panel, or takes it away. This comes before any drawing, since it resizes the other plots. */
 export function placeResponses({ responses }) {
   byId("responses-panel").hidden = !responses;
+  if (!responses) leaveFilling(byId("responses-panel"));
   document.body.classList.toggle("with-responses", Boolean(responses));
 }
 
@@ -115,13 +127,14 @@ export function drawResponses(view) {
   fillMenu(byId("window"), responses.windows_ms.map((ms) => [ms, `${ms} ms`]));
   if (document.activeElement !== byId("window")) byId("window").value = responses.window_ms;
   setText(byId("responses-note"), summary(responses));
+  setText(byId("responses-partial"), whatIsLeftOut(responses));
   listResponses(responses.units, colours, selected);
   const shown = responses.selected;
   const colour = colours.get(shown?.unit) ?? DIM;
   const evoked = detail && shown?.evoked;
   byId("evoked-box").hidden = !evoked;
   byId("psth").hidden = !shown;
-  if (!shown) return notice(byId("trials"), units.length ? "No trials of this unit yet" : "No units yet");
+  if (!shown) return notice(byId("trials"), units.length ? "Nothing for this unit yet" : "No units yet");
   drawTrials(byId("trials"), shown, colour);
   drawPsth(byId("psth"), shown, colour);
   if (evoked) drawEvoked(evoked, colour, view);
