@@ -429,7 +429,7 @@ class Learner:
     def _remember(self, model: Model, bank: Bank) -> None:
         """Let the engine's spikes be used with a model that was not built here, if its templates are all known."""
         by_id = {track.id: track for track in self._units.tracks}
-        if all(unit.id in by_id for unit in model.templates):
+        if model.templates and all(unit.id in by_id for unit in model.templates):
             self._keep(self._as_issued(model, bank, [by_id[unit.id] for unit in model.templates]))
 
     def _as_issued(self, model: Model, bank: Bank, tracks: list[Track]) -> IssuedModel:

@@ -145,6 +145,8 @@ def with_noise(conditioner: Conditioner, model: Model, reference: str) -> Condit
         n_patterns = len(shared)
         orthonormal, _ = np.linalg.qr(shared.T)
         conditioner.patterns[:n_patterns, :n_channels] = orthonormal.T * good
+        is_new = np.arange(n_patterns) >= conditioner.n_patterns  # It has just been seen, so it starts as present.
+        conditioner.pattern_sizes[1, :n_patterns][is_new] = np.square(shared[is_new]).sum(axis=1)
     return conditioner._replace(
         n_lines=min(len(noise.lines_hz), periodic.MOST_SOURCES),
         n_patterns=n_patterns,

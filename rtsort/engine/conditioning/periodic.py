@@ -60,6 +60,8 @@ class Canceller(NamedTuple):
     """Per source, one row for each bin, and one column for each channel."""
     fits: Float32Array
     """Per source, two rows of sums over this period: the table times the signal, and the table's square."""
+    last_changes: Float32Array
+    """Per source, one row: how far the last sample has moved the table."""
 
 
 def new_canceller(rate_hz: float, width: int) -> Canceller:
@@ -68,6 +70,7 @@ def new_canceller(rate_hz: float, width: int) -> Canceller:
         np.zeros(MOST_SOURCES, SOURCE),
         aligned_zeros(MOST_SOURCES * most_bins, width),
         aligned_zeros(2 * MOST_SOURCES, width),
+        aligned_zeros(MOST_SOURCES, width),
     )
 
 
@@ -164,7 +167,9 @@ def cancel(
             store(tables, row_1, c, bin_1 + weight_1 * change)
             store(tables, row_2, c, bin_2 + weight_2 * change)
             store(tables, row_3, c, bin_3 + weight_3 * change)
-            slope = (bin_2 - bin_1) * scale
+            # The last sample has already moved bin 1. Left in the slope, that would read as a lag, in every period.
+            slope = (bin_2 - bin_1 + weight_2 * load(canceller.last_changes, index, c)) * scale
+            store(canceller.last_changes, index, c, change)
             lag_sum = lag_sum + clipped * slope
             slope_energy = slope_energy + slope * slope
     source.lag_sum += total(lag_sum)

@@ -204,17 +204,6 @@ class Recognition:
         odds = self._odds(claims, distances)
         probabilities = pairing.probabilities(odds)
         rows = {claim.status.id: row for row, claim in enumerate(claims)}
-        if LOG is not None:
-            LOG.append(
-                (
-                    moment.now,
-                    [c.status.id for c in claims],
-                    [(t.id, t.train.copy(), len(t.real_snippets), t.mean_doubt, t.white.energy) for t in tracks],
-                    distances,
-                    probabilities,
-                    np.array([c.to_other for c in claims]),
-                )
-            )
 
         for column, track in enumerate(tracks):
             row = int(probabilities[:, column].argmax())
@@ -296,6 +285,3 @@ class Recognition:
                 del self._claims[unit]
             elif age_s > CLAIM_S and (is_likely or unit not in by_id):
                 del self._claims[unit]
-
-
-LOG = None

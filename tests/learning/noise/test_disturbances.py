@@ -108,7 +108,8 @@ def test_in_a_noisy_spell_no_unit_is_born_or_retired(scene):
     noise = band_noise(canvas, 300, 5000, canvas.probe.n_channels)
     canvas.traces[32 * RATE_HZ : 42 * RATE_HZ] += 2 * noise[: 10 * RATE_HZ]
     truth, result = sort(canvas)
-    assert [event.kind for event in result.events if event.sample > 30 * RATE_HZ] == []
+    kinds = {event.kind for event in result.events if event.sample > 30 * RATE_HZ}
+    assert kinds == {"sites_untrusted", "sites_trusted"}
     before = scores(truth, result, until_s=30)
     after = scores(truth, result, from_s=45)
     assert [label for _, label in before] == [label for _, label in after]

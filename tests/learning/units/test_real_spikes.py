@@ -15,6 +15,9 @@ from rtsort.simulation.scoring import matched
 from tests.learning.sorts import RATE_HZ, scores, sort
 from tests.support.truth import Canvas, simulate
 
+CONFIRMATIONS = ("model_fits", "unit_found")
+"""What a loaded model gives rise to if nothing is wrong with it."""
+
 
 def kinds(result):
     return [event.kind for event in result.events]
@@ -121,7 +124,8 @@ def test_duplicates_merge_and_final_labels_follow(tetrode, tetrode_result):
     model = dataclasses.replace(model, templates=(*model.units[1:], *twins), next_id=52)
     sorter = rtsort.Sorter(RATE_HZ, 4, model=model)
     assert {50, 51} <= set(sorter.process(tetrode.traces).unit)
-    assert [event.details for event in sorter.take_events()] == [{"unit": 51, "into": 50}]
+    changes = [event.details for event in sorter.take_events() if event.kind not in CONFIRMATIONS]
+    assert changes == [{"unit": 51, "into": 50}]
     result = rtsort.sort(tetrode.traces, RATE_HZ, model=model)
     assert 51 not in result.spikes.unit and tetrode.accuracy(result.spikes).min() > 0.97
 
@@ -133,7 +137,8 @@ def test_a_loaded_mixture_is_split():
     canvas = Canvas(bundle(4), 20, seed=1)
     truth = canvas.draw(canvas.times(9), first).draw(canvas.times(6), second).truth()
     result = rtsort.sort(truth.traces, RATE_HZ, model=mixture)
-    assert [event.details.get("split_from") for event in result.events] == [mixture.units[0].id]
+    changes = [event for event in result.events if event.kind not in CONFIRMATIONS]
+    assert [event.details.get("split_from") for event in changes] == [mixture.units[0].id]
     assert truth.accuracy(result.spikes).min() > 0.95
 
 
