@@ -95,7 +95,7 @@ class Guard:
                 is_adopted |= (fitted != 1) | look.has_changed
             elif fitted is not None or not has_units[is_quieter].any():
                 is_adopted |= is_quieter & look.is_steady  # Less noise is good news, unless the spikes have gone too.
-            is_adopted |= self._watch.has_lasted(look) | (look.has_changed & self._watch.is_settling)
+            is_adopted |= self._watch.has_lasted(look) | self._watch.is_taken_as_it_comes(look)
         is_sound = ~look.has_changed | is_adopted
         if is_sound.all():
             self._sightings = None

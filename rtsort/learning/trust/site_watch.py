@@ -143,6 +143,12 @@ class SiteWatch:
         """(n_sites,): where a changed level has been steady for so long that it is the new normal."""
         return self._steady_s >= np.where(self._is_trouble(look), LASTING_S, SMALL_CHANGE_S)
 
+    def is_taken_as_it_comes(self, look: Look) -> BoolArray:
+        """(n_sites,): where the level has changed, and too little is known of the signal to call that trouble."""
+        is_first = self._n_first_left == FIRST_STRETCHES
+        is_much_louder = self._is_trouble(look) & (look.ratio > 1)
+        return np.asarray(look.has_changed & self.is_settling & (is_first | ~is_much_louder))
+
     def conclude(self, look: Look, is_adopted: BoolArray, start: int, units_by_site: list[list[int]]) -> list[Event]:
         """Take the stretch in where it is sound or `is_adopted`. Returns the news of each site's trust."""
         level = np.log(look.level)
