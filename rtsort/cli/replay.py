@@ -7,6 +7,7 @@ import click
 
 from rtsort.cli import options, terminal
 from rtsort.core.errors import RtsortError
+from rtsort.core.version import ENGINE_VERSION
 
 
 @click.command()
@@ -58,6 +59,13 @@ def _audit(folder: Path, to: Path | None) -> None:
                     table.write("{},{},{},{:.6g},{:.6g}\n".format(*row).encode())
 
         result = audit(folder, replayer, on_spikes)
+    if result.first_difference is not None and description.get("engine_version", 1) != ENGINE_VERSION:
+        raise RtsortError(
+            f"The first {result.n_same} spikes are as published, but the replay differs from sample "
+            f"{result.first_difference} on. That is to be expected: the run was made by rtsort "
+            f"{description['rtsort_version']}, whose engine decided some spikes differently. Replay it with that "
+            "release to check it exactly."
+        )
     if result.first_difference is not None:
         raise RtsortError(
             f"The first {result.n_same} spikes are as published, but the replay differs from sample "

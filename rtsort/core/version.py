@@ -1,3 +1,6 @@
 """The version of rtsort."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+ENGINE_VERSION = 2
+"""Raised whenever the same signal and models may give other spikes. Runs that do not state it were made by 1."""

@@ -109,7 +109,7 @@ class Daemon:
         first_sample, block = intake.ring.read(most_samples)
         spikes = pipeline.process(block)
         reporter.next_sample = first_sample + len(block)
-        if pipeline.events or pipeline.rendered is not reporter.rendered:
+        if pipeline.news.events or pipeline.rendered is not reporter.rendered:
             reporter.publish_changes(pipeline)
         if len(spikes):
             reporter.send_spikes(spikes, began)

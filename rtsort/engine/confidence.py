@@ -11,6 +11,8 @@ EVEN_ERROR = 0.43
 ERROR_LEAD = 2.8
 ERROR_POWER = 1.13
 """A spike with no lead is wrong this often, and that falls off from this lead on, by this power of its square."""
+TIE_ERROR = 0.2
+"""A near tie is wrong this much more often still, since it tends to have a third explanation."""
 UNSEEN_SHARE = 0.18
 """This share of a unit's false spikes fit it as well as its own, since they are of neurons that have no template."""
 
@@ -34,5 +36,5 @@ def confidence(lead: FloatArray, foreign: FloatArray, least_errors: Float32Array
 
     The form is fitted to ground truth.
     """
-    error = EVEN_ERROR * (1 + np.square(lead / ERROR_LEAD)) ** -ERROR_POWER
+    error = EVEN_ERROR * (1 + np.square(lead / ERROR_LEAD)) ** -ERROR_POWER + TIE_ERROR * np.exp(-np.abs(lead))
     return np.asarray((1 - np.maximum(error, least_errors)) * (1 - foreign))

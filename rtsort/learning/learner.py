@@ -187,7 +187,7 @@ class Learner:
         if edit.verb == "relearn":
             self._recognition.forget()
             self._unfollowed = None
-            self._guard = Guard(self._space, has_units=False)
+            self._guard.start_afresh()
         if enlarged is not None:
             self._qualities.pop(enlarged, None)  # It is judged afresh, with the spikes that it has gained.
         edited, events = edit.applied_to(dataclasses.replace(model, next_id=self._units.next_id))

@@ -17,6 +17,7 @@ from rtsort.sorting.schedule import CALIBRATION_S, OPENING_S
 Blocks = Iterable[tuple[int, RawArray]]
 """(index of the first sample, (n_samples, n_channels) of the source). A jump in the index is a gap."""
 _BLOCK_SAMPLES = 16384
+_LASTING_CHANGES = ("tissue_jumped", "gain_changed")
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def sort_blocks(read: Callable[[], Blocks], pipeline: Pipeline) -> Iterator[tupl
     """Yield spikes and events as the recording goes by. `read` starts it from the beginning.
 
     The spikes of the opening stretch are held back, and found again with the model that was learned from it.
-    If the tissue has jumped in it, that model does not fit what came before, and they stay as they were first found.
+    If the signal has changed for good in it, that model does not fit what came before, and they stay as first found.
     """
     first_sample = pipeline.next_sample
     n_opening = pipeline.schedule.samples(OPENING_S) if pipeline.settings.learn else 0
@@ -57,10 +58,10 @@ def sort_blocks(read: Callable[[], Blocks], pipeline: Pipeline) -> Iterator[tupl
     calibrated_from = first_sample + n_calibrating
 
     first_pass: list[tuple[Spikes, list[Event]]] = []
-    has_jumped = False
+    has_changed = False
 
     def opening() -> Iterable[tuple[Spikes, list[Event]]]:
-        return first_pass if has_jumped else _sort_again(read, pipeline, first_sample, n_seen, calibrated_from)
+        return first_pass if has_changed else _sort_again(read, pipeline, first_sample, n_seen, calibrated_from)
 
     n_seen = 0
     for first, block in _cut_at(read(), n_opening):
@@ -71,7 +72,9 @@ def sort_blocks(read: Callable[[], Blocks], pipeline: Pipeline) -> Iterator[tupl
             yield spikes, events
         else:  # Overloads are held back too, since each pass has its own.
             first_pass.append((spikes, [event for event in events if event.kind == "overload"]))
-            has_jumped |= any(event.kind == "tissue_jumped" for event in events)
+            kinds = {event.kind for event in events}
+            has_lost_signal = "no_signal" in kinds and bool(pipeline.model and pipeline.model.units)
+            has_changed |= has_lost_signal or not kinds.isdisjoint(_LASTING_CHANGES)
             yield spikes[:0], [event for event in events if event.kind != "overload"]
         if n_seen == n_opening and len(block):
             yield from opening()

@@ -1,13 +1,12 @@
 """The engine and the learner on one schedule. `Sorter` is its public face, and documents what the two share."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtsort.core.arrays import Float32Array, IntArray
+from rtsort.core.arrays import Float32Array
 from rtsort.core.errors import RtsortError
 from rtsort.core.limits import check_rate
 from rtsort.core.model import Model
@@ -21,14 +20,15 @@ from rtsort.engine.engine import Compiled, Engine, compile_model, join_found
 from rtsort.engine.filters.stream import Found
 from rtsort.engine.gap_edges import margin_samples
 from rtsort.learning.edits import Edit
-from rtsort.learning.noise.interference import with_size
-from rtsort.learning.noise.levels import calibrate, fault_events
-from rtsort.learning.noise.neighbours import PROVISIONAL, LayoutEstimator
+from rtsort.learning.noise.levels import fault_events
 from rtsort.learning.stretch import Findings, Stretch, Update
 from rtsort.probe.fitting import fit_probe
 from rtsort.sorting.background.inbox import Inbox
 from rtsort.sorting.background.runner import BackgroundRunner, InlineRunner, Render
 from rtsort.sorting.checks import check_kind, check_model_fits
+from rtsort.sorting.first_model import first_model
+from rtsort.sorting.inlet import Inlet
+from rtsort.sorting.news import News
 from rtsort.sorting.schedule import STRETCH_S, Schedule
 
 BLINDED_SHARE = 0.9
@@ -36,15 +36,6 @@ BLINDED_SHARE = 0.9
 LATEST_BLOCKS = 500
 """`latest` gives the spikes of this many blocks that had any, which bounds its time."""
 SIGNAL_BACK = "There is a signal, and sorting goes on."
-
-
-def _columns_of(probe: Probe, n_channels: int) -> slice | IntArray | None:
-    """The quickest way to take the probe's channels from a block. None if it has them all."""
-    first = int(probe.channels[0])
-    last = int(probe.channels[-1])
-    if probe.n_channels == n_channels:
-        return None
-    return slice(first, last + 1) if last - first + 1 == probe.n_channels else probe.channels
 
 
 class Pipeline:
@@ -90,17 +81,14 @@ class Pipeline:
         self.model = model
         self.schedule = Schedule(self.rate_hz)
         self.rendered: Any = None
-        self.uv_per_bit: float | None = None
-        """Lets events give sizes in microvolts."""
-        self.events: list[Event] = []
+        self.news = News()
         self.decisions: list[Decision] = []
         """Filled if it `keeps_decisions`, which needs a `render` that makes the `model_file`."""
         self._keeps_decisions = keeps_decisions
         self.is_calibrating = model is None
         self._told_of_silence = False
         self._probe = model.probe if model else sorted_sites
-        self._frame_shape = (n_channels,)
-        self._columns = _columns_of(self._probe, n_channels)
+        self._inlet = Inlet(self._probe, n_channels)
         self._runner = make_runner()
         self._render = render
         self.inbox = Inbox(self._runner.results)
@@ -132,11 +120,7 @@ class Pipeline:
         return self._now + self._offset
 
     def process(self, block: ArrayLike) -> Spikes:
-        raw = np.ascontiguousarray(block, np.float32)
-        if raw.shape[1:] != self._frame_shape:
-            raw = self._as_block(raw)
-        if self._columns is not None:
-            raw = np.ascontiguousarray(raw[:, self._columns])
+        raw = self._inlet.sites_of(block)
         if len(raw) < self._samples_to_stop:
             return self._sort(raw)
         parts = []
@@ -151,7 +135,7 @@ class Pipeline:
         if n_samples < 0:
             raise RtsortError(f"A gap cannot be negative, but it is {n_samples} samples.")
         if n_samples:
-            self.events += self._blanks.close(self.next_sample)
+            self.news.events += self._blanks.close(self.next_sample)
             span = f"{n_samples} samples, {1000 * n_samples / self.rate_hz:.1f} ms"
             details |= {"n_samples": n_samples, "reason": reason, "margin_samples": margin_samples(self._engine.timing)}
             self._tell("gap", f"Gap of {span} ({reason.replace('_', ' ')}).", details)
@@ -167,12 +151,10 @@ class Pipeline:
         self._tell("artefact", message, details | {"n_samples": n_samples, "marked": True})
 
     def take_events(self) -> list[Event]:
-        events = self.events
-        self.events = []
-        return events
+        return self.news.take()
 
     def close(self) -> None:
-        self.events += self._blanks.close(self.next_sample)
+        self.news.events += self._blanks.close(self.next_sample)
         self._report_overload()
         self._runner.close()
 
@@ -244,23 +226,13 @@ class Pipeline:
             )
             self._tell("overload", message, {"n_samples": n_samples})
 
-    def _as_block(self, raw: Float32Array) -> Float32Array:
-        if raw.ndim == 1 and (self.n_channels == 1 or not raw.size):
-            raw = raw.reshape(-1, self.n_channels)
-        if raw.ndim != 2 or raw.shape[1] != self.n_channels:
-            raise RtsortError(
-                f"A block must have the shape (n_samples, {self.n_channels}), but this one is {raw.shape}. "
-                "If channels come first, transpose it."
-            )
-        return raw
-
     def _sort(self, raw: Float32Array) -> Spikes:
         stretch = self._stretch
         count = len(raw)
         at = self._now - stretch.start
         found, any_blank = self._engine.process(raw, stretch.signal, stretch.blank, at)
         if any_blank or self._blanks.kind:
-            self.events += self._blanks.follow(stretch.blank[at : at + count], self.next_sample)
+            self.news.events += self._blanks.follow(stretch.blank[at : at + count], self.next_sample)
         self._now += count
         self._samples_to_stop -= count
         if found is None:
@@ -310,13 +282,8 @@ class Pipeline:
 
     def _calibrate(self, stretch: Stretch) -> None:
         """Make the first model. There are no units yet whose spikes this could delay."""
-        probe = self._probe
-        if probe.name == "unknown":
-            estimator = LayoutEstimator(self.rate_hz)
-            estimator.add(stretch.signal)
-            probe = estimator.probe(PROVISIONAL).on_channels(probe.channels)
-        noise = calibrate(stretch.signal, stretch.blank, probe, self.rate_hz, self.settings.reference)
-        if noise is None:
+        model = first_model(stretch, self._probe, self.rate_hz, self._band_hz, self.settings.reference)
+        if model is None:
             if not self._told_of_silence:
                 self._tell("no_signal", "Every channel is flat. Sorting starts when there is a signal.")
             self._told_of_silence = True
@@ -324,8 +291,8 @@ class Pipeline:
         if self._told_of_silence:
             self._tell("signal_back", SIGNAL_BACK)
         self.is_calibrating = False
-        self._stamp(fault_events(None, noise, probe))
-        self._begin(Model(self.rate_hz, self._band_hz, probe, noise))
+        self._stamp(fault_events(None, model.noise, model.probe))
+        self._begin(model)
 
     def _begin(self, model: Model) -> None:
         self.model = model
@@ -360,11 +327,7 @@ class Pipeline:
             self.decisions.append(decision)
 
     def _tell(self, kind: str, message: str, details: dict[str, Any] | None = None) -> None:
-        self.events.append(Event(kind, self.next_sample, message, details or {}))
+        self.news.tell(kind, self.next_sample, message, details)
 
     def _stamp(self, events: list[Event]) -> None:
-        for event in events:
-            event = with_size(event, self.uv_per_bit) if event.kind == "interference" else event
-            details = {"ended_at": self._now} | event.details if event.kind == "sites_trusted" else event.details
-            details = details | {key: details[key] + self._offset for key in ("began_at", "ended_at") if key in details}
-            self.events.append(dataclasses.replace(event, sample=self.next_sample, details=details))
+        self.news.pass_on(events, self._now, self._offset)

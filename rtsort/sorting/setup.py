@@ -11,7 +11,7 @@ from rtsort.config import Config, parse_channels
 from rtsort.core.errors import RtsortError
 from rtsort.core.model import Model
 from rtsort.core.probe import Probe
-from rtsort.core.version import __version__
+from rtsort.core.version import ENGINE_VERSION, __version__
 from rtsort.probe.files import load_probe
 from rtsort.probe.fitting import fit_probe
 from rtsort.sorting.curation import curated_export
@@ -133,7 +133,7 @@ class Setup:
             model=self.model,
             **options,
         )
-        pipeline.uv_per_bit = self.gain(info)
+        pipeline.news.uv_per_bit = self.gain(info)
         return pipeline
 
     def gain(self, info: StreamInfo) -> float | None:
@@ -169,6 +169,7 @@ class Setup:
             "command": command,
             "started": self._started,
             "rtsort_version": __version__,
+            "engine_version": ENGINE_VERSION,
             "first_sample": self.config.input.first_sample,
             "config": self.config.model_dump(),
         }

@@ -46,8 +46,11 @@ ABSENT_PATTERN_POWER = 4.0
 PATTERN_MEMORY_SHARE = 0.05
 """A pattern is left in the signal while its power, in noise variances, is no more than chance gives any pattern. That
 power is followed over this share of COMMON_MEMORY_S."""
+PATTERN_HOLD_SHARE = 5.0
+"""The highest recent power counts, and fades over this many times COMMON_MEMORY_S. Taking a pattern out changes the
+spikes a little, so between bouts of noise it stays out."""
 MOST_PATTERN_RISE = 9.0
-"""No sample counts as more than this many times that power, so that a spike does not bring a pattern back."""
+"""No sample counts as more than this many times the power, so that a spike does not bring a pattern back."""
 LEAST_PATTERN_WEIGHT = 1e-3
 """Keeps that fit finite when all of a pattern's channels are ignored."""
 UNDERFLOW = 1e-30
@@ -85,7 +88,7 @@ class Conditioner(NamedTuple):
     patterns: Float32Array
     """Shared noise in noise deviations, one orthonormal row each, and last a row for what their fit leaves."""
     pattern_sizes: Float32Array
-    """(2, MOST_PATTERNS + 1): of each pattern, its size in the present sample, and its recent power."""
+    """(3, MOST_PATTERNS + 1): of each pattern, its size in the present sample, its power, and the highest of late."""
     n_lines: int
     n_patterns: int
     """With the common average as the first, or 0 if that is all."""
@@ -111,7 +114,7 @@ def new_conditioner(band_hz: tuple[float, float], rate_hz: float, n_channels: in
         status=status,
         canceller=periodic.new_canceller(rate_hz, width),
         patterns=np.zeros((_PATTERN_RESIDUAL + 1, width), np.float32),
-        pattern_sizes=np.ones((2, MOST_PATTERNS + 1), np.float32),
+        pattern_sizes=np.ones((3, MOST_PATTERNS + 1), np.float32),
         n_lines=0,
         n_patterns=0,
         n_good=0,
@@ -330,7 +333,8 @@ def _remove_patterns(conditioner: Conditioner, t: int) -> None:
         power = sizes[1, k]
         change = min(sizes[0, k] ** 2, MOST_PATTERN_RISE * power) - power
         sizes[1, k] = max(1.0, power + change * conditioner.common_rate / PATTERN_MEMORY_SHARE)
-        kept = single(sizes[0, k] * min(1.0, (ABSENT_PATTERN_POWER / sizes[1, k]) ** 2))
+        sizes[2, k] = max(sizes[1, k], sizes[2, k] * (1 - conditioner.common_rate / PATTERN_HOLD_SHARE))
+        kept = single(sizes[0, k] * min(1.0, (ABSENT_PATTERN_POWER / sizes[2, k]) ** 2))
         for c in range(0, width, WIDTH):
             store(patterns, _PATTERN_RESIDUAL, c, load(patterns, _PATTERN_RESIDUAL, c) + kept * load(patterns, k, c))
     for c in range(0, width, WIDTH):

@@ -61,6 +61,11 @@ class Guard:
         """(n_sites,): where the user has been told of trouble."""
         return self._watch.is_untrusted
 
+    def start_afresh(self) -> None:
+        """There are no units any more, so the signal is taken as it comes."""
+        self._watch.settle_again()
+        self._sightings = None
+
     def look(self, residual: Residual, blank: UInt8Array, start: int) -> Look:
         """`rule` has to follow."""
         return self._watch.look(residual.signal, blank, start)

@@ -104,6 +104,9 @@ class SiteWatch:
     def is_settling(self) -> bool:
         return self._n_first_left > 0
 
+    def settle_again(self) -> None:
+        self._n_first_left = FIRST_STRETCHES
+
     def look(self, residual: Float32Array, blank: UInt8Array, start: int) -> Look:
         """`residual` is (n_sites, n_samples), from sample `start` on. `conclude` has to follow."""
         levels, is_clear = _bin_levels(residual, blank, self._rate_hz)

@@ -128,8 +128,9 @@ class Track:
         """How far the template has been re-centred since birth, in samples."""
         self.identity = 1.0
         """See `Quality.identity`."""
-        self.may_be_itself = True
-        """Its spikes are as like what its id stands for as like any other claim. If not, it is never merged by id."""
+        self.may_be_itself: bool | None = True
+        """Its spikes are as like what its id stands for as like any other claim. If not, it is never merged by id.
+        None until they have been compared."""
         self.noise_gain = 1.0
         self._misfit_share = 0.0
         self._size_regression = SizeRegression()
@@ -150,7 +151,7 @@ class Track:
             unit.id, unit.hidden, unit.silent, unit.name, unit.muted, unit.dropped, unit.merged_into, unit.curated
         )
         track.identity = unit.quality.identity
-        track.may_be_itself = track.identity >= SURE_IDENTITY
+        track.may_be_itself = True if track.identity >= SURE_IDENTITY else None
         track.train = np.empty(0)
         track.noise_gain = unit.noise_gain
         track._size_regression = SizeRegression(unit.sizes)

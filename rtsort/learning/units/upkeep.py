@@ -106,7 +106,7 @@ class UnitSet:
                 continue
             if track.id in claimed_ids:
                 track.identity = UNCHECKED_IDENTITY
-                track.may_be_itself = False
+                track.may_be_itself = None
             elif not publication.is_faint(track):
                 self._remove(track)
                 continue
@@ -294,7 +294,7 @@ class UnitSet:
         distinct_ids = self._reviews[track].distinct_ids
         for lookalike in pairs.lookalikes(track, self._tracks, space)[:MERGE_LOOKALIKES]:
             other = lookalike.track
-            if other.id in distinct_ids:
+            if other.id in distinct_ids or any(t.is_published and t.may_be_itself is None for t in (track, other)):
                 continue
             if min(len(track.real_snippets), len(other.real_snippets)) < grouping.SMALLEST_CLUSTER:
                 continue
