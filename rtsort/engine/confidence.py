@@ -32,9 +32,10 @@ def least_error(unit: Unit) -> float:
 
 
 def confidence(lead: FloatArray, foreign: FloatArray, least_errors: Float32Array) -> FloatArray:
-    """Per spike, the probability that it is its unit's: the model has to hold, and no other spike to explain it.
+    """Per spike, the probability that it is its unit's: the model has to hold, the unit has to be what it is taken
+    for, and no other spike may explain it.
 
     The form is fitted to ground truth.
     """
     error = EVEN_ERROR * (1 + np.square(lead / ERROR_LEAD)) ** -ERROR_POWER + TIE_ERROR * np.exp(-np.abs(lead))
-    return np.asarray((1 - np.maximum(error, least_errors)) * (1 - foreign))
+    return np.asarray((1 - error) * (1 - least_errors) * (1 - foreign))

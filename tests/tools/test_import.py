@@ -115,9 +115,6 @@ def test_both_halves_of_a_split_neuron_keep_their_ids(split_neuron):
     assert accuracy(later, [0], live, [20, 21]) > 0.97
 
 
-@pytest.mark.xfail(
-    strict=True, reason="A unit's prior odds follow its live rate, so the half that is ahead takes ever more spikes."
-)
 def test_both_halves_of_a_split_neuron_keep_their_share(split_neuron):
     _, live = split_neuron
     last_labels = live.spikes.unit[live.spikes.sample > 70 * RATE_HZ]

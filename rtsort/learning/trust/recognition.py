@@ -190,6 +190,8 @@ class Recognition:
 
     def pair(self, moment: Moment, gives_ids: bool = True) -> None:
         """Bring each track's identity up to date. Unless it `gives_ids`, every track keeps the id that it has."""
+        for unit in self._claims.keys() & self._units.merged_ids:
+            del self._claims[unit]
         if not self._claims or self.is_fitting:
             return
         if self._since is None:

@@ -132,6 +132,8 @@ class Track:
         """Its spikes are as like what its id stands for as like any other claim. If not, it is never merged by id.
         None until they have been compared."""
         self.noise_gain = 1.0
+        self._curated_rate_hz = 0.0
+        """A curated unit keeps its prior. Of two that a user has split, the busier would otherwise take ever more."""
         self._misfit_share = 0.0
         self._size_regression = SizeRegression()
         self._train_start = float(self.train[0])
@@ -154,6 +156,7 @@ class Track:
         track.may_be_itself = True if track.identity >= SURE_IDENTITY else None
         track.train = np.empty(0)
         track.noise_gain = unit.noise_gain
+        track._curated_rate_hz = unit.rate_hz if unit.curated else 0.0
         track._size_regression = SizeRegression(unit.sizes)
         track._train_start = np.nan
         return track
@@ -163,7 +166,7 @@ class Track:
             id=self.id,
             sites=self.sites,
             template=self.template,
-            rate_hz=rate_hz,
+            rate_hz=self._curated_rate_hz or rate_hz,
             sizes=self.sizes,
             noise_gain=self.noise_gain,
             hidden=self.status.hidden,

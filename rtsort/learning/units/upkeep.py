@@ -78,6 +78,8 @@ class UnitSet:
         self._tracks = list(tracks)
         self._reviews = {track: _Review() for track in tracks}
         self.next_id = next_id
+        self.merged_ids: set[int] = set()
+        """Of published units whose neuron goes on under another id."""
         self._tracking = tracking
         self._events: list[Event] = []
         self._transient_event_due = 0
@@ -196,6 +198,8 @@ class UnitSet:
                 if self._screen(track, moment) and not self._remove_if_redundant(track, space):
                     self._publish(track, space)
             elif publication.is_lost_in_background(track) and not track.status.curated:
+                if self._merge_if_duplicate(track, space):  # Two templates of one neuron leave each other in doubt.
+                    continue
                 self._hide(track, "can no longer be told from the background", space)
                 track.forget_doubts()  # It has to prove itself afresh.
 
@@ -322,6 +326,7 @@ class UnitSet:
         if gone.is_published and not gone.may_be_itself:  # Its subscribers would be led to another neuron.
             self._hide(gone, "has not been found again, and its template matches another neuron", space)
         elif gone.is_published:
+            self.merged_ids.add(gone.id)
             self._announce("unit_merged", f"Unit {gone.id} merged into unit {kept.id}.", unit=gone.id, into=kept.id)
 
     # Publication and retirement.
