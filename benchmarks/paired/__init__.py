@@ -1,0 +1,1 @@
+"""Compares versions of rtsort on many small random recordings, neuron by neuron."""
