@@ -138,7 +138,7 @@ class Learner:
         # 7. Cluster the unexplained spikes into new templates. Give the ids that are being looked for to their
         #    neurons, and publish the templates that have proved themselves.
         self._pools.add(unexplained, is_usable, residual.signal, stretch.start, space)
-        units.admit(self._pools.take_clusters(stretch.end, space, thorough), moment)
+        units.admit(self._pools.take_clusters(space, thorough), moment)
         self._recognition.pair(moment)
         units.publish_and_hide(moment, stretch.is_last)
 

@@ -6,13 +6,17 @@ from rtsort.core.arrays import BoolArray, Float32Array, Float64Array
 from rtsort.detection.peaks import Peaks
 from rtsort.learning.clustering import grouping
 from rtsort.learning.spikes import features
-from rtsort.learning.spikes.snippets import USUAL_MISFIT, SnippetBuffer, Snippets, cut, transform
+from rtsort.learning.spikes.snippets import USUAL_MISFIT, Snippets, cut, transform
 from rtsort.learning.spikes.space import Space
 
 POOLED_SPIKES = 200
 """The most that are kept per site."""
 OLDEST_S = 120.0
 """Older spikes are forgotten. A unit at 0.5 Hz leaves several times the spikes needed in that time."""
+LARGE_SPIKES = 40
+LARGE_SIGMA = 7.0
+OLDEST_LARGE_S = 900.0
+"""Besides, this many older spikes of this height are kept for this long, so that a rare unit is not crowded out."""
 NOISE_DISTANCE = 5.5
 """Noise that happens to cross the threshold averages to a waveform nearly this far from zero."""
 NEW_SHARE = 0.3
@@ -29,7 +33,8 @@ class Pools:
     """The unexplained spikes of each channel."""
 
     def __init__(self) -> None:
-        self._buffers: dict[int, SnippetBuffer] = {}
+        self._pooled: dict[int, Snippets] = {}
+        """In time order."""
         self._n_new: dict[int, int] = {}
 
     def add(self, peaks: Peaks, is_usable: BoolArray, residual: Float32Array, start: int, space: Space) -> None:
@@ -48,26 +53,33 @@ class Pools:
             waves *= np.arange(space.template_length) < end[:, None, None]
 
             new = Snippets(sites, space.compress(waves), start + columns, np.full(len(columns), USUAL_MISFIT))
-            if channel in self._buffers:
-                self._buffers[channel].add(new)
-            else:
-                self._buffers[channel] = SnippetBuffer(new, POOLED_SPIKES)
+            pooled = self._pooled[channel] + new if channel in self._pooled else new
+            self._pooled[channel] = _remembered(pooled, start, space)
             self._n_new[channel] = self._n_new.get(channel, 0) + len(new)
 
-    def take_clusters(self, now: int, space: Space, thorough: bool) -> list[Snippets]:
+    def take_clusters(self, space: Space, thorough: bool) -> list[Snippets]:
         """Take out the groups that look like one neuron each. `thorough` looks in every pool that has a new spike."""
         clusters = []
-        for channel in sorted(self._buffers):
-            pooled = self._buffers[channel].held
+        for channel in sorted(self._pooled):
+            pooled = self._pooled[channel]
             n_needed = 1 if thorough else max(FEWEST_NEW, NEW_SHARE * len(pooled))
             if self._n_new[channel] < n_needed or len(pooled) < grouping.SMALLEST_CLUSTER:
                 continue
-            recent = pooled[pooled.time > now - OLDEST_S * space.rate_hz]
-            found, rest = _cluster(recent, space)
+            found, self._pooled[channel] = _cluster(pooled, space)
             clusters += found
-            self._buffers[channel] = SnippetBuffer(rest, POOLED_SPIKES)
             self._n_new[channel] = 0
         return clusters
+
+
+def _remembered(pooled: Snippets, now: int, space: Space) -> Snippets:
+    age_s = (now - pooled.time) / space.rate_hz
+    is_recent = (age_s < OLDEST_S) & (np.arange(len(pooled)) >= len(pooled) - POOLED_SPIKES)
+    if is_recent.all():
+        return pooled
+    older = np.flatnonzero(~is_recent & (age_s < OLDEST_LARGE_S))
+    peak = pooled.waves[older, 0] @ space.basis[:, space.n_before] * space.inverse_sigma[pooled.sites[0]]
+    large = older[np.abs(peak) > LARGE_SIGMA]
+    return pooled[np.append(large[max(0, len(large) - LARGE_SPIKES) :], np.flatnonzero(is_recent))]
 
 
 def _interval_to_next(

@@ -20,8 +20,10 @@ LOUDEST_EDGE = 0.5
 LOWEST_PEAK = 2.5
 """On a wide probe, a spike's template peaks at least this many noise deviations high."""
 SLOWEST_RATE_HZ = 0.2
-PATIENCE_S = 40.0
-"""An unpublished template that finds less than this, over this long, is dropped."""
+RARE_DISTANCE = 8.0
+"""A template has to find spikes at that rate. Beyond this distance from the noise, the larger it is, the fewer."""
+PATIENCE_SPIKES = 8
+"""An unpublished template that is slower is dropped, once it should have found this many."""
 
 CLEAR_PEAK = 3.7
 """A template that peaks this many noise deviations high would be picked out by eye. The others are faint."""
@@ -30,9 +32,12 @@ MOST_FAINT_DOUBT = 0.14
 """A template is published if its spikes leave less doubt than this. Beyond it, most are no single neuron."""
 BUSY_HZ = 6.0
 BUSY_PEAK = 4.6
+FAINT_DISTANCE = 5.2
+DOUBT_PER_DISTANCE = 0.12
 MOST_BUSY_DOUBT = 0.42
 """No accident of the background is this frequent and this large. Its doubt is over which of two like neurons fired."""
 PROBATION_SPIKES = 10
+PROOF_SPIKES = 4
 FEWEST_SPIKES = 3
 """With the first number of spikes, a quarter of that doubt is allowed. It takes at least the second."""
 HIDING_DOUBT = 0.43
@@ -61,13 +66,22 @@ def can_be_born(track: Track, space: Space) -> bool:
     return is_spike_like(track, space)
 
 
+def _noise_distance(track: Track) -> float:
+    return float(np.sqrt(track.white.energy / max(track.noise_gain, 1.0)))
+
+
+def _slowest_rate_hz(track: Track) -> float:
+    return SLOWEST_RATE_HZ * (RARE_DISTANCE / max(_noise_distance(track), RARE_DISTANCE)) ** 2
+
+
 def reason_to_retire(track: Track, age_s: float, space: Space) -> str | None:
     least_distance = BACKGROUND_DISTANCE if track.status.hidden else FADED_DISTANCE
     if track.white.energy < least_distance**2:
         return "faded into the noise"
     if not is_spike_like(track, space):
         return "no longer looks like a spike"
-    if track.status.hidden and age_s > PATIENCE_S and track.n_matched < SLOWEST_RATE_HZ * age_s:
+    n_expected = _slowest_rate_hz(track) * age_s
+    if track.status.hidden and n_expected > max(PATIENCE_SPIKES, track.n_matched):
         return "finds no spikes"
     return None
 
@@ -75,16 +89,16 @@ def reason_to_retire(track: Track, age_s: float, space: Space) -> str | None:
 def has_proved_itself(track: Track, age_s: float) -> bool:
     """Whether a hidden template has matched enough spikes, with little enough doubt, to be published."""
     n_spikes = len(track.doubts)
-    if n_spikes < FEWEST_SPIKES or track.n_matched < SLOWEST_RATE_HZ * age_s:
+    if n_spikes < FEWEST_SPIKES or track.n_matched < _slowest_rate_hz(track) * age_s:
         return False
     rate_hz = track.n_matched / max(age_s, 1.0)
-    allowed_share = (n_spikes / (n_spikes + PROBATION_SPIKES)) ** 2
+    allowed_share = (n_spikes / (n_spikes + PROOF_SPIKES)) ** 2
     return track.mean_doubt <= _most_doubt(track, rate_hz) * allowed_share
 
 
 def _most_doubt(track: Track, rate_hz: float) -> float:
     if is_faint(track):
-        return MOST_FAINT_DOUBT
+        return min(MOST_DOUBT, MOST_FAINT_DOUBT + DOUBT_PER_DISTANCE * max(0, _noise_distance(track) - FAINT_DISTANCE))
     if rate_hz >= BUSY_HZ and track.white.snr_peak >= BUSY_PEAK:
         return MOST_BUSY_DOUBT
     return MOST_DOUBT
@@ -93,5 +107,5 @@ def _most_doubt(track: Track, rate_hz: float) -> float:
 def is_lost_in_background(track: Track) -> bool:
     if len(track.doubts) < PROBATION_SPIKES:
         return False
-    is_fading = is_faint(track) and track.doubts[-FADING_SPIKES:].mean() > FADING_DOUBT
+    is_fading = is_faint(track) and track.doubts[-FADING_SPIKES:].mean() > FADING_DOUBT - MOST_FAINT_DOUBT + _most_doubt(track, 0)
     return bool(is_fading or track.mean_doubt > HIDING_DOUBT)
