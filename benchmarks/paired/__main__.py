@@ -23,8 +23,6 @@ RULES = {
     "units.pairs._has_taken_over": False,
     "units.publication.is_lost_in_background": False,
     "units.publication.is_spike_like": True,
-    "units.publication.BUSY_HZ": 1e9,
-    "units.publication.FADING_DOUBT": 1.0,
     "units.upkeep.CERTAIN_DOUBT": 0.0,
     "clustering.one_or_two.are_halves_of_one": False,
     "clustering.one_or_two._is_continuum": False,

@@ -49,7 +49,9 @@ def judge(folder, sorting):
     is_counted = sorting["sample"] >= FROM_S * truth["rate"]
     sample, unit = sorting["sample"][is_counted], sorting["unit"][is_counted]
     is_late = truth["samples"] >= FROM_S * truth["rate"]
-    trains = [truth["samples"][is_late & (truth["units"] == true)] for true in np.flatnonzero(truth["snr"] >= CLEAR_SNR)]
+    trains = [
+        truth["samples"][is_late & (truth["units"] == true)] for true in np.flatnonzero(truth["snr"] >= CLEAR_SNR)
+    ]
     accuracies = [best_match(train, sample, unit, truth["rate"])[0] for train in trains if len(train)]
     scored = score(truth, sample, unit)
     good = set(sorting["good"].tolist()) & scored.by_label.keys()

@@ -31,7 +31,7 @@ _EDGE_PAD_MS = 20
 _BLOCK = 64
 """Samples that are tested against the threshold at once. Most blocks need no closer look."""
 _SAMPLES_PER_EXTREMUM = 16
-"""There is room for one extremum in this many samples. Further ones are dropped."""
+"""At first there is room for one extremum in this many samples."""
 
 
 class Peaks(NamedTuple):
@@ -115,7 +115,7 @@ def _extrema(
     channel: Int32Array,
     height: Float32Array,
 ) -> int:
-    """Write the result of `extrema` to `time`, `channel` and `height`. Returns how many rows were filled."""
+    """Write the result of `extrema` to `time`, `channel` and `height`. Returns how many there are, room or not."""
     n_found = 0
     for c in range(len(signal)):
         scale = inverse_sigma[c] / single(threshold_sigma)
@@ -130,10 +130,11 @@ def _extrema(
                 left = abs(signal[c, t - 1])
                 middle = abs(signal[c, t])
                 right = abs(signal[c, t + 1])
-                if middle * scale > 1 and left < middle >= right and n_found < len(time):
-                    time[n_found] = t + 0.5 * (right - left) / (2 * middle - left - right)
-                    channel[n_found] = c
-                    height[n_found] = middle * inverse_sigma[c]
+                if middle * scale > 1 and left < middle >= right:
+                    if n_found < len(time):
+                        time[n_found] = t + 0.5 * (right - left) / (2 * middle - left - right)
+                        channel[n_found] = c
+                        height[n_found] = middle * inverse_sigma[c]
                     n_found += 1
     return n_found
 
@@ -141,11 +142,14 @@ def _extrema(
 def extrema(signal: FloatArray, inverse_sigma: FloatArray, threshold_sigma: float) -> Peaks:
     """Every extremum of either sign beyond the threshold, in `signal` (n_channels, n_samples)."""
     room = signal.size // _SAMPLES_PER_EXTREMUM + 1
-    time = np.empty(room)
-    channel = np.empty(room, np.int32)
-    height = np.empty(room, np.float32)
-    n_found = _extrema(signal, inverse_sigma, threshold_sigma, time, channel, height)
-    return Peaks(time[:n_found], channel[:n_found], height[:n_found])
+    while True:
+        time = np.empty(room)
+        channel = np.empty(room, np.int32)
+        height = np.empty(room, np.float32)
+        n_found = _extrema(signal, inverse_sigma, threshold_sigma, time, channel, height)
+        if n_found <= room:
+            return Peaks(time[:n_found], channel[:n_found], height[:n_found])
+        room = n_found
 
 
 @kernel

@@ -7,11 +7,11 @@ from rtsort.core.model import Unit
 
 HALF_DOUBT_LEAD = 4.0
 """The lead that halves a spike's doubt. The curve was fitted to simulated ground truth."""
-EVEN_ERROR = 0.43
-ERROR_LEAD = 2.8
-ERROR_POWER = 1.13
+EVEN_ERROR = 0.36
+ERROR_LEAD = 5.0
+ERROR_POWER = 1.8
 """A spike with no lead is wrong this often, and that falls off from this lead on, by this power of its square."""
-TIE_ERROR = 0.2
+TIE_ERROR = 0.3
 """A near tie is wrong this much more often still, since it tends to have a third explanation."""
 UNSEEN_SHARE = 0.18
 """This share of a unit's false spikes fit it as well as its own, since they are of neurons that have no template."""

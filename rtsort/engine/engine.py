@@ -126,9 +126,12 @@ class Engine:
         last_spike = np.full(len(compiled.ids), NEVER)
         last_spike[new_rows] = self._last_spike[old_rows]
         tables = compiled.tables
+        old_state = self._state
         if isinstance(tables, Tables):
             tables = tables.aligned()
             self._state = self._subtractive_state(len(tables.filters.unit), compiled.model.rate_hz, last_spike)
+            if old_state:
+                self._state[1].recent_matches[new_rows] = old_state[1].recent_matches[old_rows]
         else:
             self._state = self._linear_state(old_rows, new_rows, last_spike)
         self.compiled = compiled

@@ -55,6 +55,10 @@ def sort_spikeinterface(recording: Any, *, settings: Settings | None = None, mod
     ids = np.unique(np.concatenate(labels))
     samples = [spikes.sample for spikes in labelled]
     sorting = NumpySorting.from_samples_and_labels(samples, labels, rate_hz, unit_ids=ids)
-    verdicts = {unit.id: unit.quality.verdict for unit in model.units} if model else {}
+    verdicts: dict[int, str] = {}
+    for unit in (unit for result in results if result.model for unit in result.model.units):
+        if not (unit.quality.provisional and unit.id in verdicts):  # A short segment says too little to overrule.
+            verdicts[unit.id] = unit.quality.verdict
+    verdicts = {unit.id: verdicts[unit.id] for unit in model.units} if model else {}
     sorting.set_property("verdict", np.array([verdicts.get(label, "retired") for label in ids], str))
     return sorting

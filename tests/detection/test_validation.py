@@ -36,3 +36,10 @@ def test_mteo_of_a_sine_is_its_teager_energy():
     window = np.hamming(21)
     window_gain = window.sum() / np.sqrt(3 * window @ window + window.sum() ** 2)
     np.testing.assert_allclose(energy, 9 * np.sin(1.0) ** 2 * window_gain)
+
+
+def test_no_extremum_is_dropped_however_many_there_are():
+    from rtsort.detection.peaks import extrema
+
+    tone = (10 * np.sin(2 * np.pi * np.arange(8000) / 8)).astype(np.float32)
+    assert len(extrema(tone[None], np.ones(1, np.float32), 4.0).time) == 2000

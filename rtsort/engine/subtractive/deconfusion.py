@@ -36,7 +36,7 @@ from rtsort.engine.kernels.jit import inlined, intp, keep_small, kernel, step
 from rtsort.engine.kernels.lanes import WIDTH, aligned_zeros, larger, load, lowest_bit, positive_bits, store, zeros
 from rtsort.engine.kernels.pointers import by_reference
 from rtsort.engine.subtractive.candidates import SIZE, WIDENING, energy_of
-from rtsort.engine.subtractive.foreign import foreign_probability
+from rtsort.engine.subtractive.foreign import count_match, foreign_probability
 from rtsort.engine.subtractive.lead import gain_and_lead
 from rtsort.engine.subtractive.pursuit import Fit, Workspace, explain, fitted_position, sample_at
 from rtsort.engine.subtractive.tables import Tables
@@ -138,7 +138,9 @@ def _highest_firing(running: RunningFilters, now: int) -> tuple[int, int]:
 
 
 @inlined
-def _accept(fit: Fit, bank: Bank, running: RunningFilters, found: Found, i: int, gain: float, lead: float) -> None:
+def _accept(
+    fit: Fit, bank: Bank, running: RunningFilters, found: Found, members: int, i: int, gain: float, lead: float
+) -> None:
     """Add candidate `i` to `found`, subtract it from the stream, and mark the outputs that this makes stale."""
     work = fit.work
     timing = fit.timing
@@ -155,7 +157,8 @@ def _accept(fit: Fit, bank: Bank, running: RunningFilters, found: Found, i: int,
     measured_size = size + pull_of_prior
     least_own_size = spike.mean[SIZE] - TOO_SMALL_SD * np.sqrt(1 / spike.precision[SIZE] + noise_variance)
     is_too_small = measured_size < max(least_own_size, tables.units[unit].smallest * (1 - spike.fatigue))
-    foreign = foreign_probability(fit, bank, i)
+    count_match(fit, unit, time)
+    foreign = foreign_probability(fit, bank, members, i)
     is_disowned = is_too_small or foreign > MOST_FOREIGN
     if not is_disowned:
         work.last_spike[unit] = sample
@@ -207,7 +210,7 @@ def _decide(fit: Fit, bank: Bank, running: RunningFilters, found: Found, unit: i
         elif position >= timing.search_back - 2 * timing.slack:
             gain, lead = gain_and_lead(work, timing, members, score, i)
             if gain > member.cost:
-                _accept(fit, bank, running, found, i, gain, lead)
+                _accept(fit, bank, running, found, members, i, gain, lead)
 
     for group in range(len(running.is_stale)):
         rivals = tables.rivals[unit, group]

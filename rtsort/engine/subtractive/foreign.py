@@ -12,15 +12,22 @@ from rtsort.engine.filters.stream import BLANKED_SHARE, ORIGIN
 from rtsort.engine.kernels.jit import keep_small, step
 from rtsort.engine.kernels.lanes import WIDTH, add_product, any_positive, larger, load, total, zeros
 from rtsort.engine.subtractive.candidates import SIZE, energy_of
-from rtsort.engine.subtractive.pursuit import Fit
+from rtsort.engine.subtractive.pursuit import FULL_RECOVERIES, LAST_MATCH, N_MATCHES, Fit
 
 USUAL_ENERGY = 100.0
 USUAL_LOG_ODDS = -6.1
 """Of a spike of this energy, in noise variances, that fits perfectly in a calm signal."""
 LEFT_WEIGHT = 2.35
 """Per logarithm of the power that the fit leaves on the spike's sites, in noise variances."""
+PARTNER_SHARE = 0.7
+"""That weight grows by this share for each spike that is fitted on top of it. Several can mimic almost anything."""
 ENERGY_WEIGHT = -2.5
 """Per logarithm of the spike's energy. Little else looks so much like a template by chance."""
+MOST_ENERGY = 400.0
+"""More than this counts for nothing, since a disturbance can be of any size."""
+FIRING_WEIGHT = 4.0
+FASTEST_FIRING = 5.0
+"""Per recent match of the unit beyond this many. See `count_match`. A tone is matched once in every cycle."""
 SHAPE_WEIGHT = 1.95
 """Per logarithm of 1 plus the cost of its size and width."""
 BLANKED_WEIGHT = 3.5
@@ -33,8 +40,19 @@ CALM_SITES = 2
 
 
 @step
-def foreign_probability(fit: Fit, bank: Bank, i: int) -> float:
-    """For candidate `i` of the set that was fitted last."""
+def count_match(fit: Fit, unit: int, time: float) -> None:
+    """Count a match of a unit. Each counts as 1 at first, and fades over a recovery time."""
+    recent = fit.work.recent_matches
+    interval = max(0.0, time - recent[unit, LAST_MATCH])
+    recent[unit, N_MATCHES] = 1 + recent[unit, N_MATCHES] * np.exp(
+        -min(interval / fit.timing.recovery, FULL_RECOVERIES)
+    )
+    recent[unit, LAST_MATCH] = time
+
+
+@step
+def foreign_probability(fit: Fit, bank: Bank, members: int, i: int) -> float:
+    """For candidate `i` of the set `members`, which was fitted last."""
     keep_small()
     work = fit.work
     stream = fit.stream
@@ -49,6 +67,11 @@ def foreign_probability(fit: Fit, bank: Bank, i: int) -> float:
             values = load(work.remainder, site, t)
             left = add_product(left, values, values * bank.inverse_white_variance[site])
     left_power = max(1.0, total(left) / (spike.n_sites * n_seen))
+
+    n_partners = 0
+    for j in range(work.counters[0].n_candidates):
+        if j != i and (members & spike.entangled) >> j & 1:
+            n_partners += 1
 
     n_disturbed = 0
     for site in range(len(stream.wave)):
@@ -65,8 +88,9 @@ def foreign_probability(fit: Fit, bank: Bank, i: int) -> float:
     energy = spike.fitted[SIZE] ** 2 * energy_of(work.candidates, i) / noise
     log_odds = (
         USUAL_LOG_ODDS
-        + LEFT_WEIGHT * np.log(left_power)
-        + ENERGY_WEIGHT * np.log(energy / USUAL_ENERGY)
+        + LEFT_WEIGHT * (1 + PARTNER_SHARE * n_partners) * np.log(left_power)
+        + ENERGY_WEIGHT * np.log(min(energy, MOST_ENERGY) / USUAL_ENERGY)
+        + FIRING_WEIGHT * max(0.0, work.recent_matches[spike.unit, N_MATCHES] - FASTEST_FIRING)
         + SHAPE_WEIGHT * np.log(1 + spike.shape_cost)
         + BLANKED_WEIGHT * stream.recent[BLANKED_SHARE]
         + DISTANT_WEIGHT * disturbed_share

@@ -79,6 +79,10 @@ COUNTERS = np.dtype(
 )
 
 
+LAST_MATCH, N_MATCHES = range(2)
+"""Columns of `Workspace.recent_matches`."""
+
+
 class Workspace(NamedTuple):
     candidates: Candidates
     counters: RecordArray
@@ -103,6 +107,8 @@ class Workspace(NamedTuple):
     """(MOST_SETS,): their log posteriors."""
     last_spike: Int64Array
     """Per unit, the sample of its latest accepted spike."""
+    recent_matches: Float64Array
+    """(n_units, 2): the time of its LAST_MATCH, whether or not that was labelled, and its fading N_MATCHES."""
 
 
 def new_workspace(n_channels: int, n_groups: int, timing: Timing, last_spike: Int64Array) -> Workspace:
@@ -119,6 +125,7 @@ def new_workspace(n_channels: int, n_groups: int, timing: Timing, last_spike: In
         sets=np.zeros(MOST_SETS, np.int64),
         scores=np.zeros(MOST_SETS),
         last_spike=last_spike,
+        recent_matches=np.zeros((len(last_spike), 2)),
     )
 
 

@@ -33,6 +33,8 @@ GAIN_FACTORS = np.geomspace(1 / 1.35, 1.35, 13)
 """The noise tells a change of gain only roughly, since spikes add to it, so these multiples of that are tried."""
 SAME_GAIN_RATIO = 1.12
 """Sites whose noise has changed alike within this factor have had the same change of gain."""
+NEAREST_SITES = 4
+"""A spike tells of the gain on this many sites around its peak."""
 FEWEST_POINTS = 4.0
 LEAST_SHARE = 0.08
 LEAD_RATIO = 1.6
@@ -153,7 +155,8 @@ def fit_gains(
     guessed_gains = np.where(is_unchanged, 1.0, GAIN_FACTORS[:, None] * by_noise)
     guessed_gains = np.vstack([np.ones(len(ratio)), guessed_gains])
 
-    spikes = spikes.at(~is_unchanged[spikes.channel])
+    is_reached = np.array([not is_unchanged[core[:NEAREST_SITES]].all() for core in space.probe.core])
+    spikes = spikes.at(is_reached[spikes.channel])
     guesses = [Shape(sites, waves * guessed_gains[:, sites, None]) for sites, waves in templates]
     points = match_scores(guesses, spikes, 1 / level, np.ones(1), SIZE_SD, space).sum(axis=(0, 2))
     if len(points) == 1:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtsort.core.arrays import Float32Array, FloatArray
+from rtsort.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from rtsort.core.model import round_up
 from rtsort.learning.clustering import grouping, one_or_two
 from rtsort.learning.spikes import trains
-from rtsort.learning.spikes.features import extract_features
+from rtsort.learning.spikes.features import Features, extract_features
 from rtsort.learning.spikes.snippets import on_sites
 from rtsort.learning.spikes.space import Space
 from rtsort.learning.units.track import Track, n_stored_spikes
@@ -126,6 +126,13 @@ def _has_taken_over(track: Track, other: Track) -> bool:
     return bool(n_expected > FEWEST_EXPECTED_SPIKES and n_fired < STOPPED_SHARE * n_expected)
 
 
+def _inliers(spikes: Features, is_member: BoolArray) -> IntArray:
+    """Indices into `spikes`. The stand-ins for a loaded template are copies of each other, and count all the same."""
+    stand_ins = np.flatnonzero(is_member & (spikes.time < 0))
+    real = np.flatnonzero(is_member & (spikes.time >= 0))
+    return np.append(stand_ins, real[grouping.inliers(spikes.points[real])] if len(real) else real)
+
+
 def evidence_for_two(track: Track, lookalike: Lookalike, space: Space) -> float:
     """The log-likelihood ratio that two units are two neurons. Spikes that both have count as `track`'s."""
     other, cosine, lag = lookalike
@@ -149,9 +156,8 @@ def evidence_for_two(track: Track, lookalike: Lookalike, space: Space) -> float:
     their_train = their_train[~trains.coincide(their_train, track.train, space.rate_hz)]
     joint_train = np.sort(np.concatenate([track.train, their_train]))
     spikes = extract_features(ours + theirs, joint_train, space)
-    our_inliers = grouping.inliers(spikes.points[: len(ours)])
-    their_inliers = len(ours) + grouping.inliers(spikes.points[len(ours) :])
-    kept = np.concatenate([our_inliers, their_inliers])
+    is_ours = np.arange(len(spikes.time)) < len(ours)
+    kept = np.concatenate([_inliers(spikes, is_ours), _inliers(spikes, ~is_ours)])
     spikes = spikes.at(kept)
     is_theirs = kept >= len(ours)
     if one_or_two.are_halves_of_one(spikes, is_theirs, is_fresh=spikes.time > max(track.born, other.born)):

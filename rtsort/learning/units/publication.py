@@ -27,24 +27,20 @@ PATIENCE_SPIKES = 8
 
 CLEAR_PEAK = 3.7
 """A template that peaks this many noise deviations high would be picked out by eye. The others are faint."""
-MOST_DOUBT = 0.31
-MOST_FAINT_DOUBT = 0.14
+MOST_DOUBT = 0.38
 """A template is published if its spikes leave less doubt than this. Beyond it, most are no single neuron."""
-BUSY_HZ = 6.0
-BUSY_PEAK = 4.6
-FAINT_DISTANCE = 5.2
+MOST_FAINT_DOUBT = 0.14
 DOUBT_PER_DISTANCE = 0.12
-MOST_BUSY_DOUBT = 0.42
-"""No accident of the background is this frequent and this large. Its doubt is over which of two like neurons fired."""
-PROBATION_SPIKES = 10
-PROOF_SPIKES = 4
+"""A faint one at FADED_DISTANCE may be only the background's larger peaks, and is allowed the first. Each deviation
+further from the noise allows it the second more."""
 FEWEST_SPIKES = 3
-"""With the first number of spikes, a quarter of that doubt is allowed. It takes at least the second."""
+PROOF_SPIKES = 4
+"""It takes the first number of spikes. With the second, a quarter of that doubt is allowed."""
 HIDING_DOUBT = 0.43
-"""A published unit is hidden again beyond this, which is more than any template is published with."""
-FADING_SPIKES = 3 * PROBATION_SPIKES
-FADING_DOUBT = 2 * MOST_FAINT_DOUBT
-"""So is a faint one whose latest spikes have this mean doubt."""
+PROBATION_SPIKES = 10
+"""A published unit is hidden again beyond this doubt, once it has this many spikes."""
+FADING_SPIKES = 30
+"""So is a faint one, if this many of its latest spikes have MOST_FAINT_DOUBT more doubt than it is allowed."""
 
 
 def is_faint(track: Track) -> bool:
@@ -91,21 +87,19 @@ def has_proved_itself(track: Track, age_s: float) -> bool:
     n_spikes = len(track.doubts)
     if n_spikes < FEWEST_SPIKES or track.n_matched < _slowest_rate_hz(track) * age_s:
         return False
-    rate_hz = track.n_matched / max(age_s, 1.0)
     allowed_share = (n_spikes / (n_spikes + PROOF_SPIKES)) ** 2
-    return track.mean_doubt <= _most_doubt(track, rate_hz) * allowed_share
+    return track.mean_doubt <= _most_doubt(track) * allowed_share
 
 
-def _most_doubt(track: Track, rate_hz: float) -> float:
-    if is_faint(track):
-        return min(MOST_DOUBT, MOST_FAINT_DOUBT + DOUBT_PER_DISTANCE * max(0, _noise_distance(track) - FAINT_DISTANCE))
-    if rate_hz >= BUSY_HZ and track.white.snr_peak >= BUSY_PEAK:
-        return MOST_BUSY_DOUBT
-    return MOST_DOUBT
+def _most_doubt(track: Track) -> float:
+    if not is_faint(track):
+        return MOST_DOUBT
+    beyond_faded = max(0.0, _noise_distance(track) - FADED_DISTANCE)
+    return min(MOST_DOUBT, MOST_FAINT_DOUBT + DOUBT_PER_DISTANCE * beyond_faded)
 
 
 def is_lost_in_background(track: Track) -> bool:
     if len(track.doubts) < PROBATION_SPIKES:
         return False
-    is_fading = is_faint(track) and track.doubts[-FADING_SPIKES:].mean() > FADING_DOUBT - MOST_FAINT_DOUBT + _most_doubt(track, 0)
+    is_fading = is_faint(track) and track.doubts[-FADING_SPIKES:].mean() > _most_doubt(track) + MOST_FAINT_DOUBT
     return bool(is_fading or track.mean_doubt > HIDING_DOUBT)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtsort.core.arrays import IntArray
-from rtsort.core.model import UNCHECKED_IDENTITY
+from rtsort.core.model import SURE_IDENTITY, UNCHECKED_IDENTITY
 from rtsort.core.records import Event
 from rtsort.learning.clustering import grouping, one_or_two
 from rtsort.learning.edits import Edit, retirement_event
@@ -168,7 +168,7 @@ class UnitSet:
                 n_more = min(max(int(REVIEW_GROWTH * track.n_matched), FEWEST_REVIEW_SPIKES), MOST_REVIEW_SPIKES)
                 self._reviews[track].due_at = track.n_matched + n_more
                 self._split_if_mixed(track, moment)
-                if self._remove_if_redundant(track, space):
+                if self._remove_if_redundant(track, moment):
                     continue
                 if track.is_published and not self._screen(track, moment):
                     self._hide(track, "is no neuron of its own", space)
@@ -195,10 +195,10 @@ class UnitSet:
                 is_ready = is_unmistakable or publication.has_proved_itself(track, moment.age_s(track))
                 if not is_ready or sums.may_be_overlaps(track, self._tracks, moment.now, space):
                     continue
-                if self._screen(track, moment) and not self._remove_if_redundant(track, space):
+                if self._screen(track, moment) and not self._remove_if_redundant(track, moment):
                     self._publish(track, space)
             elif publication.is_lost_in_background(track) and not track.status.curated:
-                if self._merge_if_duplicate(track, space):  # Two templates of one neuron leave each other in doubt.
+                if self._merge_if_duplicate(track, moment):  # Two templates of one neuron leave each other in doubt.
                     continue
                 self._hide(track, "can no longer be told from the background", space)
                 track.forget_doubts()  # It has to prove itself afresh.
@@ -281,9 +281,10 @@ class UnitSet:
                 _set_status(child, split_from=track.id)
             self._add_if_new(child, moment)
 
-    def _remove_if_redundant(self, track: Track, space: Space) -> bool:
+    def _remove_if_redundant(self, track: Track, moment: Moment) -> bool:
         """Merge or retire a unit that others account for. True if it did, whichever of two merged units is left."""
-        if self._merge_if_duplicate(track, space):
+        space = moment.space
+        if self._merge_if_duplicate(track, moment):
             return True
         if fragments.is_leftover(track, self._tracks, space):
             self._retire(track, "only fires as part of a larger spike", space)
@@ -294,7 +295,8 @@ class UnitSet:
             return True
         return False
 
-    def _merge_if_duplicate(self, track: Track, space: Space) -> bool:
+    def _merge_if_duplicate(self, track: Track, moment: Moment) -> bool:
+        space = moment.space
         distinct_ids = self._reviews[track].distinct_ids
         for lookalike in pairs.lookalikes(track, self._tracks, space)[:MERGE_LOOKALIKES]:
             other = lookalike.track
@@ -311,6 +313,8 @@ class UnitSet:
                     self._merge(track, other, lookalike.lag, space)
                 else:
                     self._merge(other, track, -lookalike.lag, space)
+                for either in (track, other):  # The models that have both leave each spike in doubt between them.
+                    either.disown_matches_before(moment.serial)
                 return True
         return False
 
@@ -391,13 +395,13 @@ def _is_background(track: Track) -> bool:
     return track.status.hidden and not track.status.dropped
 
 
-def _seniority(track: Track) -> tuple[bool, bool, bool, bool, float, int]:
+def _seniority(track: Track) -> tuple[bool, bool, bool, bool, bool, int]:
     """Of two that merge, the lower keeps its id."""
     return (
         not track.is_published,
         track.status.hidden,
         not track.status.dropped,
         not track.status.curated,
-        -track.identity,
+        track.identity < SURE_IDENTITY,
         track.id,
     )

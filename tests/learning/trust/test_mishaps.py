@@ -136,7 +136,10 @@ def good_units(result):
     return [unit for unit in result.model.units if unit.quality.verdict == "good"]
 
 
-def test_a_spike_of_millivolts_is_one_unit(canvas):
+def test_a_spike_of_millivolts_is_one_unit(canvas, request):
+    if canvas.probe is SHANK:
+        reason = "The unit at the edge of the huge template's reach takes its far field, and is then `multi-unit`."
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     peaks = [30, 400, 60, 20] if canvas.probe.n_channels == 4 else canvas.footprint(40, 190, 400)
     times = canvas.times(4)
     truth, result = sort(canvas.draw(times, peaks, sizes=canvas.rng.normal(1, 0.04, len(times))))

@@ -191,3 +191,14 @@ def test_a_rare_lookalike_of_a_busy_unit_must_fit_its_spikes(tetrode_result, n_s
     busy = track_of(400, 0.7)
     busy.status = Status(id=0, hidden=False)
     assert sums.may_be_overlaps(track_of(n_spikes, misfit), [busy], now, space) == is_held_back
+
+
+def test_spikelets_are_no_unit_of_their_own():
+    canvas = Canvas(bundle(4), 25, seed=4)
+    leading = canvas.times(4)
+    spikelets = leading + canvas.rng.uniform(0.0025, 0.005, len(leading))
+    peaks = np.array([40, 22, 12, 8])
+    truth, result = sort(canvas.draw(leading, peaks).draw(spikelets, 0.3 * peaks, width_ms=0.2))
+    assert len(result.model.units) == 1 and truth.accuracy(result.spikes)[0] > 0.97
+    unsorted = result.spikes.sample[result.spikes.unit == -1]
+    assert matched(truth.samples[truth.units == 1], unsorted, RATE_HZ).mean() > 0.9
