@@ -12,19 +12,36 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import rtsort
-from benchmarks.common import RESULTS, RTSORT, load_traces, load_truth, measured, report, save_figure
+from benchmarks.common import (
+    RESULTS,
+    RTSORT,
+    load_sorting,
+    load_traces,
+    load_truth,
+    measured,
+    report,
+    save_figure,
+    score,
+)
 from benchmarks.harness.loopback import confine
 from benchmarks.harness.processes import Tap, free_endpoint
 from benchmarks.recordings import recording, two_columns
+from rtsort.sorting.pipeline import Pipeline
 
 SEED, RATE_HZ = 11, 30000.0
+PEERS = ("mountainsort5", "spikesift")
 REPEATS, LEARNING_S = 3, 40
 BLOCKS = {"8-sample blocks": 8, "long blocks": 3000}
 
 
+def engine_alone(rate_hz, traces, model):
+    """What the daemon's sorting thread runs. A `Sorter` would also check the model, as the daemon's learner does."""
+    return Pipeline(rate_hz, traces.shape[1], settings=rtsort.Settings(learn=False), model=model, checks=False)
+
+
 def engine_speed(traces, model, block):
-    """Times real time of `Sorter.process` with learning off."""
-    sorter = rtsort.Sorter(RATE_HZ, traces.shape[1], settings=rtsort.Settings(learn=False), model=model)
+    """Times real time of the engine."""
+    sorter = engine_alone(RATE_HZ, traces, model)
     blocks = [traces[at : at + block] for at in range(0, len(traces), block)]
     began = time.thread_time()
     for samples in blocks:
@@ -86,7 +103,7 @@ def busiest_ms(traces, rate_hz, model):
     blocks = np.ascontiguousarray(traces[: len(traces) // 8 * 8], np.float32).reshape(-1, 8, traces.shape[1])
     times_ms = np.full(len(blocks), np.inf)
     for _ in range(REPEATS):
-        sorter, stamps = rtsort.Sorter(rate_hz, traces.shape[1], settings=rtsort.Settings(learn=False), model=model), []
+        sorter, stamps = engine_alone(rate_hz, traces, model), []
         for block in blocks:
             stamps.append(time.perf_counter())
             sorter.process(block)
@@ -126,13 +143,16 @@ def process():
     rows = []
     for name in ("cortex", "static"):
         folder = recording(name, SEED)
-        ours, peer = (
-            sort_cost(folder),
-            measured(sys.executable, "-m", "benchmarks.peer", "mountainsort5", folder, RESULTS / "peer"),
-        )
-        rows.append(
-            {"recording": name, "rtsort, CPU s": ours[0], "MB": round(ours[1]), "MountainSort5, CPU s": peer[0]}
-        )
+        truth = load_truth(folder)
+        commands = {"rtsort": (*RTSORT, "sort", folder, "--overwrite", "--out")}
+        commands |= {peer: (sys.executable, "-m", "benchmarks.peer", peer, folder) for peer in PEERS}
+        for sorter, command in commands.items():
+            out = RESULTS / "sortings" / f"timed-{sorter}"
+            cpu_s, peak_mb = measured(*command, out)
+            accuracy = score(truth, *load_sorting(out)).accuracy
+            rows.append(
+                {"recording": name, "sorter": sorter, "CPU s": cpu_s, "MB": round(peak_mb), "accuracy": accuracy}
+            )
     report("process", rows)
 
 

@@ -64,6 +64,7 @@ class Status:
             "frozen": bool(pipeline and (pipeline.inbox.frozen or not pipeline.settings.learn)),
             "lag_ms": 1000 * self._intake.lag_s,
             "behind": self.is_behind,
+            "learner_leaves_out": list(self._runner.left_out),
             "timing": self._intake.timing(),
             "backlog_samples": self._intake.ring.backlog if pipeline else 0,
             "elapsed_s": clock.now() - self._began,
@@ -74,6 +75,8 @@ class Status:
             "dropped_samples": self._intake.ring.n_dropped if pipeline else 0,
             "stretches_not_learned": self._runner.n_skipped,
         }
+        if self.is_behind:  # There is no time to spare, even if little of it went into sorting.
+            fields["load"] = 1.0
         self._reporter.send_status(fields, counters)
         if state != self._last_state:
             self._last_state = state

@@ -27,6 +27,8 @@ from rtsort.engine.subtractive.tables import Tables, build_tables
 
 LONGEST_BLOCK = 4096
 """The most samples that one call takes. It bounds the room needed for spikes."""
+OTHER_NOISE = 0.5
+"""A model whose noise differs by this share on a channel starts that channel's running level afresh."""
 _SPARE_SPIKES = 8
 """Room per label, beyond a spike in every half refractory period of a block."""
 
@@ -55,6 +57,7 @@ def compile_model(model: Model, settings: Settings) -> Compiled:
     build = build_linear_tables if settings.deconfusion == "linear" else build_tables
 
     # Rows for each template's own spikes, for its matches that are too small, and for each channel from the last.
+    model.probe.is_wide  # noqa: B018 - It is cached, and the swap then finds it ready.
     units = model.templates
     n_channels = model.probe.n_channels
     n_unsorted_rows = len(units) + n_channels
@@ -97,7 +100,8 @@ class Engine:
         self._stream = new_stream(n_channels, self.timing)
         self._no_raw = np.empty((0, n_channels), np.float32)
         self._machine_code: Any = None
-        self._ids = np.empty(0, np.int64)
+        self._rows: dict[int, int] = {}
+        """Each template's place in the model, by id."""
         self._last_spike = np.empty(0, np.int64)
         self._state: tuple[Any, ...] = ()
         """The kernel's arguments that depend on the form of Deconfusion."""
@@ -122,7 +126,9 @@ class Engine:
 
     def install(self, compiled: Compiled) -> None:
         """Use another model from the next sample on."""
-        _, old_rows, new_rows = np.intersect1d(self._ids, compiled.ids, assume_unique=True, return_indices=True)
+        ids = compiled.ids.tolist()
+        new_rows = np.array([row for row, unit in enumerate(ids) if unit in self._rows], np.intp)
+        old_rows = np.array([self._rows[unit] for unit in ids if unit in self._rows], np.intp)
         last_spike = np.full(len(compiled.ids), NEVER)
         last_spike[new_rows] = self._last_spike[old_rows]
         tables = compiled.tables
@@ -135,10 +141,11 @@ class Engine:
         else:
             self._state = self._linear_state(old_rows, new_rows, last_spike)
         self.compiled = compiled
-        self._ids = compiled.ids
+        self._rows = {unit: row for row, unit in enumerate(ids)}
         self._last_spike = last_spike
         self._conditioner = chain.with_noise(self._conditioner, compiled.model, self._settings.reference)
-        has_other_noise = ~np.isclose(compiled.bank.inverse_sigma, self._stream.inverse_sigma, rtol=0.5, atol=0)
+        last_inverse_sigma = self._stream.inverse_sigma
+        has_other_noise = np.abs(compiled.bank.inverse_sigma - last_inverse_sigma) > OTHER_NOISE * last_inverse_sigma
         self._stream.level[has_other_noise] = 1
         self._stream.inverse_sigma[:] = compiled.bank.inverse_sigma
 
@@ -228,6 +235,12 @@ class Engine:
 
     def _subtractive_state(self, n_groups: int, rate_hz: float, last_spike: Int64Array) -> tuple[Any, ...]:
         """The filters are run again over the residual, so only the allowance is carried over."""
+        if self._state and len(self._state[0].is_stale) == n_groups:  # As nearly always. Allocating would take longer.
+            running, work = self._state
+            running.is_stale[:] = True
+            running.quiet_until[:] = 0
+            running.largest[:] = 0
+            return running, work._replace(last_spike=last_spike, recent_matches=np.zeros((len(last_spike), 2)))
         running = deconfusion.new_running_filters(self._n_channels, n_groups, self.timing, rate_hz)
         work = new_workspace(self._n_channels, n_groups, self.timing, last_spike)
         if self._state:

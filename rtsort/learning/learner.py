@@ -33,6 +33,8 @@ from rtsort.learning.units import quality
 from rtsort.learning.units.track import Track, TrackSpikes
 from rtsort.learning.units.upkeep import Moment, UnitSet
 
+SPARABLE_STEPS = ("reviews", "discovery")
+"""Splits, merges and retirements wait first, and then the search for new units. Both catch up later."""
 MODELS_KEPT = 4
 """The engine's spikes can be learned from if one of this many latest models found them."""
 NOISE_CHANGE = 0.05
@@ -88,8 +90,11 @@ class Learner:
         self._whitened_for: Float32Array = np.zeros(space.probe.n_channels, np.float32)
         """The `inverse_sigma` with which all templates were last whitened."""
 
-    def learn(self, stretch: Stretch, thorough: bool = False) -> Update:
-        """Uses up `stretch.signal`. `thorough` clusters and reviews everything now, as at the end of the opening."""
+    def learn(self, stretch: Stretch, thorough: bool = False, left_out: Sequence[str] = ()) -> Update:
+        """Uses up `stretch.signal`. `thorough` clusters and reviews everything now, as at the end of the opening.
+
+        A learner that is short of time does without the steps `left_out`, which are the first of SPARABLE_STEPS.
+        """
         # 1. Without a probe, first learn which channels are neighbours.
         if not self._learn_layout(stretch, thorough):
             self._serial += 1
@@ -133,12 +138,14 @@ class Learner:
         for track, spikes in spikes_by_track:
             if track in units and track.valid_from < moment.serial:
                 track.add_spikes(spikes, track in moment.held, space)
-        units.review(moment, thorough)
+        if "reviews" not in left_out:
+            units.review(moment, thorough)
 
         # 7. Cluster the unexplained spikes into new templates. Give the ids that are being looked for to their
         #    neurons, and publish the templates that have proved themselves.
         self._pools.add(unexplained, is_usable, residual.signal, stretch.start, space)
-        units.admit(self._pools.take_clusters(space, thorough), moment)
+        if "discovery" not in left_out:
+            units.admit(self._pools.take_clusters(space, thorough), moment)
         self._recognition.pair(moment)
         units.publish_and_hide(moment, stretch.is_last)
 

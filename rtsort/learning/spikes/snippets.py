@@ -1,5 +1,6 @@
 """Spike waveforms: cutting them from a signal, shifting them, and keeping the latest."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,10 +111,18 @@ def shift(waves: FloatArray, lag: float) -> FloatArray:
     if lag == 0:
         return waves
     # Unlike the engine's short interpolator, this amplifies no frequency, however often snippets are centred again.
-    samples = np.arange(waves.shape[-1])
-    distance = samples[:, None] - samples - lag
+    n_samples = waves.shape[-1]
+    distance = np.arange(1 - n_samples, n_samples) - lag
     taper = np.cos(np.pi / 2 * np.minimum(np.abs(distance) / SINC_HALF_WIDTH, 1)) ** 4
-    return transform(waves, (np.sinc(distance) * taper).astype(np.float32))
+    taps = (np.sinc(distance) * taper).astype(np.float32)
+    return transform(waves, taps[_tap_of_each_pair(n_samples)])
+
+
+@functools.cache
+def _tap_of_each_pair(n_samples: int) -> IntArray:
+    """(n_samples, n_samples): the tap that takes the sample of that row to the sample of that column."""
+    samples = np.arange(n_samples)
+    return samples[:, None] - samples + n_samples - 1
 
 
 @kernel

@@ -75,13 +75,16 @@ def is_copy(track: Track, others: Sequence[Track], space: Space) -> bool:
     if len(times) < SMALLEST_CLUSTER:
         return False
     most_lag = space.samples(FAR_FIELD_MS)
+    earliest = times - most_lag
     for other in others:
         energy_ratio = other.white.energy / track.white.energy
         is_senior = (other.is_published, energy_ratio) > (track.is_published, 1) and not other.status.silent
         is_much_larger = energy_ratio > FAR_FIELD_ENERGY_RATIO
-        if not (is_senior or is_much_larger) or _share_near(times, other.train, -most_lag, most_lag) <= LOCKED_SHARE:
+        if not (is_senior or is_much_larger) or not len(other.train):
             continue
-        lags = np.append(other.train, np.inf)[np.searchsorted(other.train, times - most_lag)] - times
+        lags = other.train.take(other.train.searchsorted(earliest), mode="clip") - times
+        if np.count_nonzero(np.abs(lags) <= most_lag) <= LOCKED_SHARE * len(times):
+            continue
         is_in_step = np.abs(lags - np.median(lags)) < COPY_JITTER_MS * space.rate_hz / 1000
         if is_much_larger or is_in_step.mean() > LOCKED_SHARE:
             return True

@@ -40,7 +40,9 @@ HIDING_DOUBT = 0.43
 PROBATION_SPIKES = 10
 """A published unit is hidden again beyond this doubt, once it has this many spikes."""
 FADING_SPIKES = 30
-"""So is a faint one, if this many of its latest spikes have MOST_FAINT_DOUBT more doubt than it is allowed."""
+FADING_DOUBT = 2 * MOST_FAINT_DOUBT
+FADING_RATIO = 1.25
+"""So is a faint one whose latest spikes have this mean doubt, and this many times what it was published with."""
 
 
 def is_faint(track: Track) -> bool:
@@ -101,5 +103,6 @@ def _most_doubt(track: Track) -> float:
 def is_lost_in_background(track: Track) -> bool:
     if len(track.doubts) < PROBATION_SPIKES:
         return False
-    is_fading = is_faint(track) and track.doubts[-FADING_SPIKES:].mean() > _most_doubt(track) + MOST_FAINT_DOUBT
+    fading_doubt = max(FADING_DOUBT, FADING_RATIO * _most_doubt(track))
+    is_fading = is_faint(track) and track.doubts[-FADING_SPIKES:].mean() > fading_doubt
     return bool(is_fading or track.mean_doubt > HIDING_DOUBT)

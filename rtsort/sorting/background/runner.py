@@ -15,7 +15,7 @@ from rtsort import system
 from rtsort.core.model import Model
 from rtsort.core.records import Event
 from rtsort.core.settings import Settings
-from rtsort.learning.learner import Learner
+from rtsort.learning.learner import SPARABLE_STEPS, Learner
 from rtsort.learning.stretch import Findings, Stretch, Update
 from rtsort.sorting.background import pipe
 
@@ -113,6 +113,8 @@ class BackgroundRunner(InlineRunner):
         self.results = deque()
         self.n_skipped = 0
         self.spent = deque(maxlen=SPENT_STRETCHES)
+        self.left_out: tuple[str, ...] = ()
+        """What the learner does without at present, for lack of time: one more step for each stretch that waits."""
         self.ready = threading.Event()
         """Set once the first worker has its kernels, or has failed."""
         self._settings = settings
@@ -192,9 +194,14 @@ class BackgroundRunner(InlineRunner):
             verb, *arguments = job
             if verb == "begin":
                 self._beginning = _Beginning(*arguments)
+            elif verb == "call" and arguments[0] == "learn":
+                self.left_out = SPARABLE_STEPS[: self._jobs.qsize()]
+                job = (*job, self.left_out)
             for update in self._ask(job, PATIENCE_S):
                 assert self._beginning
                 if isinstance(update, Update):
                     self._beginning = self._beginning.after(update)
                 self.results.append(update)
             self.spent.extend(argument for argument in arguments if isinstance(argument, Stretch))
+            if self._jobs.empty():
+                self.left_out = ()

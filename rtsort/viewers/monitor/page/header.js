@@ -84,8 +84,9 @@ export function showHeader(view) {
   byId("timing").classList.toggle("alarm", Boolean(live && status.timing?.uncertainty_ms > 1));
   byId("gaps").classList.toggle("alarm", Boolean(live && status.counters.gaps));
   byId("load").classList.toggle("alarm", Boolean(live && status.load > 0.8));
-  byId("load").classList.toggle("strained", Boolean(live && status.overloaded));
+  byId("load").classList.toggle("strained", Boolean(live && (status.overloaded || status.learner_leaves_out?.length)));
   if (live && status.overloaded) byId("load").title = "The bound on work was just reached, so small or overlapping spikes may be missing.";
+  else if (live && status.learner_leaves_out?.length) byId("load").title = `The learner is short of time, and puts off its ${status.learner_leaves_out.join(" and ")}.`;
   else byId("load").removeAttribute("title");
   byId("banner").hidden = !(byId("banner").textContent = banner(view));
   byId("freeze").textContent = status.frozen ? "Resume" : "Freeze";
