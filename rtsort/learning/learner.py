@@ -5,17 +5,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, FloatArray, UInt8Array
-from rtsort.core.model import SURE_IDENTITY, Model, Noise
+from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, UInt8Array
+from rtsort.core.model import Model, Noise
 from rtsort.core.records import Event
 from rtsort.core.settings import Settings
 from rtsort.detection.peaks import Peaks
 from rtsort.engine.conditioning.chain import MAJORITY
 from rtsort.engine.engine import Compiled, Engine, compile_model
-from rtsort.engine.filters.bank import Bank, build_bank
+from rtsort.engine.filters.bank import build_bank
 from rtsort.engine.filters.whitening import whiten_signal
 from rtsort.learning.clustering.pool import Pools
 from rtsort.learning.edits import Edit
+from rtsort.learning.issuing import Issuer
 from rtsort.learning.matching.matches import IssuedModel, Matches, are_usable
 from rtsort.learning.matching.residual import Residual
 from rtsort.learning.matching.unexplained import find_peaks, learners_detector
@@ -35,12 +36,8 @@ from rtsort.learning.units.upkeep import Moment, UnitSet
 
 SPARABLE_STEPS = ("reviews", "discovery")
 """Splits, merges and retirements wait first, and then the search for new units. Both catch up later."""
-MODELS_KEPT = 4
-"""The engine's spikes can be learned from if one of this many latest models found them."""
 NOISE_CHANGE = 0.05
 """Templates are whitened again when a channel's noise has changed by this share."""
-IDENTITY_CHANGE = 0.02
-"""A model that holds still is issued again when a unit's identity has changed by this much."""
 OWN_LOOK_AHEAD_MS = 0.7
 """Labels made with less, or by the linear form, are too rough to learn from, so the learner matches for itself."""
 
@@ -51,12 +48,6 @@ def _is_near(is_site: BoolArray, space: Space) -> BoolArray:
     return is_site | is_used[space.noise.sites].any(axis=1)
 
 
-def _overlap(tracks: Sequence[Track], space: Space) -> FloatArray:
-    """(n_tracks, n_tracks): the cosines of their footprints."""
-    footprints = np.array([track.white.footprint for track in tracks]).reshape(-1, space.probe.n_channels)
-    return footprints @ footprints.T
-
-
 class Learner:
     """Deterministic: the same stretches give the same models."""
 
@@ -64,18 +55,15 @@ class Learner:
         space = Space(model.probe, model.noise, model.rate_hz, model.band_hz)
         tracks = [Track.resume(unit, space, settings.tracking) for unit in model.templates]
         self._settings = settings
-        self._serial = serial
-        """Of the latest model, or of the one that is being prepared."""
-        self._issued: dict[int, IssuedModel] = {}
         self._units = UnitSet(tracks, model.next_id, settings.tracking)
-        self._qualities = {track: unit.quality for track, unit in zip(tracks, model.templates, strict=True)}
+        self._issuer = Issuer(self._units, [unit.quality for unit in model.templates], serial)
         self._motion = MotionTracker(model)
         self._layout = LayoutEstimator(model.rate_hz) if model.probe.name == PROVISIONAL else None
         self._recognition = Recognition(self._units, [unit.rate_hz for unit in model.templates], space)
         self._unfollowed: refit.Fit | None = None
         """A change that was found while the model could not be adapted."""
         self._start_on(space)
-        self._remember(model, build_bank(model))
+        self._issuer.remember(model, build_bank(model), self._space)
 
     def _start_on(self, space: Space) -> None:
         """Set up everything that depends on the layout of the probe."""
@@ -97,7 +85,7 @@ class Learner:
         """
         # 1. Without a probe, first learn which channels are neighbours.
         if not self._learn_layout(stretch, thorough):
-            self._serial += 1
+            self._issuer.serial += 1
             return self._issue(stretch.end, [])
 
         # 2. Subtract the spikes of the known units, and see where the model still explains the signal.
@@ -110,11 +98,11 @@ class Learner:
         blank = with_movement_blanked(stretch.blank, residual.signal, self._space)
         gains = ruling.gains if fit is None or fit.gain == 1 else np.full(self._space.probe.n_channels, fit.gain)
         noise_events = self._learn_noise(residual.signal, blank, ruling, gains)
-        self._serial += 1
+        self._issuer.serial += 1
         space = self._space
         units = self._units
         is_doubted = ~ruling.is_sound
-        moment = Moment(stretch.end, self._serial, space, self._held_tracks(is_doubted))
+        moment = Moment(stretch.end, self._issuer.serial, space, self._held_tracks(is_doubted))
         for track in units.tracks:
             track.begin_stretch(stretch.start)
         if self._follow_shared_change(gains, fit, moment) or self._recognition.is_fitting:
@@ -168,7 +156,7 @@ class Learner:
         batches, residual = self._subtract_units(stretch)
         ruling, fit = self._rule(stretch, residual, batches, adapts=False)
         space = self._space
-        moment = Moment(stretch.end, self._serial, space, self._held_tracks(self._guard.is_untrusted))
+        moment = Moment(stretch.end, self._issuer.serial, space, self._held_tracks(self._guard.is_untrusted))
         if fit and not fit.is_believed:
             self._recognition.refuse_model(fit, space)
         elif fit and (fit.shift_um or fit.gain != 1):
@@ -177,38 +165,38 @@ class Learner:
             self._unfollowed = self._observe(batches, residual, stretch.blank, moment)
         findings = Findings(ruling.events + self._recognition.take_events() + self._units.take_events())
 
-        checked = self._as_checked(model, stretch.end)
+        checked = self._issuer.as_checked(model, self._unfollowed is not None, stretch.end, space)
         if had_stopgap and self._stopgap is None:
             checked = dataclasses.replace(checked, noise=space.noise)
         if checked is model:
             return findings
-        self._serial += 1
+        self._issuer.serial += 1
         compiled = compile_model(checked, self._settings)
-        self._remember(checked, compiled.bank)
-        return Update(self._serial, 0, compiled, [], findings, checked_serial=serial)
+        self._issuer.remember(checked, compiled.bank, self._space)
+        return Update(self._issuer.serial, 0, compiled, [], findings, checked_serial=serial)
 
     def edit(self, edit: Edit, model: Model) -> Update:
         """`model` is the one in use, which may be behind the learner's. The update is that, with only the edit."""
-        self._serial += 1
+        self._issuer.serial += 1
         enlarged = self._units.apply(edit)
         if edit.verb == "relearn":
             self._recognition.forget()
             self._unfollowed = None
             self._guard.start_afresh()
         if enlarged is not None:
-            self._qualities.pop(enlarged, None)  # It is judged afresh, with the spikes that it has gained.
+            self._issuer.judge_afresh(enlarged)
         edited, events = edit.applied_to(dataclasses.replace(model, next_id=self._units.next_id))
         compiled = compile_model(edited, self._settings)
-        self._remember(edited, compiled.bank)
-        return Update(self._serial, 0, compiled, events, is_edit=True)
+        self._issuer.remember(edited, compiled.bank, self._space)
+        return Update(self._issuer.serial, 0, compiled, events, is_edit=True)
 
     def recalibrate(self, stretch: Stretch, model: Model, blinded_from: int) -> Update:
         """Measure the noise afresh, on a stretch that was only band-passed. `model` is as for `edit`."""
-        self._serial += 1
+        self._issuer.serial += 1
         space = self._space
         noise = calibrate(stretch.signal, stretch.blank, space.probe, space.rate_hz, self._settings.reference)
         if noise is None:
-            return Update(self._serial, 0, compile_model(model, self._settings), [], is_edit=True)
+            return Update(self._issuer.serial, 0, compile_model(model, self._settings), [], is_edit=True)
         events: list[Event] = []
         findings = Findings([])
         if model.units:
@@ -219,7 +207,7 @@ class Learner:
             self._whiten_templates()
             events = fault_events(model.noise, noise, space.probe)
         compiled = compile_model(dataclasses.replace(model, noise=noise), self._settings)
-        return Update(self._serial, 0, compiled, events, findings, is_edit=True, is_recalibrated=True)
+        return Update(self._issuer.serial, 0, compiled, events, findings, is_edit=True, is_recalibrated=True)
 
     def _learn_layout(self, stretch: Stretch, thorough: bool) -> bool:
         """Returns whether the layout is known now."""
@@ -245,8 +233,10 @@ class Learner:
         settings = self._settings
         space = self._space
         is_precise = settings.deconfusion == "subtractive" and settings.effective_look_ahead_ms >= OWN_LOOK_AHEAD_MS
-        if is_precise and all(serial in self._issued for serial, _ in stretch.found):
-            return [Matches(self._issued[serial], found, stretch.start, space) for serial, found in stretch.found]
+        if is_precise and all(serial in self._issuer.issued for serial, _ in stretch.found):
+            return [
+                Matches(self._issuer.issued[serial], found, stretch.start, space) for serial, found in stretch.found
+            ]
         if not self._units.tracks:
             return []
         precise = settings.model_copy(update={"deconfusion": "subtractive", "look_ahead_ms": OWN_LOOK_AHEAD_MS})
@@ -311,7 +301,7 @@ class Learner:
         elif gains is None:
             return False
         self._pools = Pools()  # A group of earlier spikes could pass for a unit that has changed.
-        self._issued = {}  # What the engine still finds with those is of no use.
+        self._issuer.issued = {}  # What the engine still finds with those is of no use.
         return True
 
     def _find_jump(
@@ -350,24 +340,6 @@ class Learner:
             return None
         self._recognition.announce_fit(jump, is_followed=False)
         return jump
-
-    def _as_checked(self, model: Model, now: int) -> Model:
-        """`model`, with each unit as sure as it is known to be now. The same object if nothing has changed."""
-        tracks = {track.id: track for track in self._units.tracks}
-        if model.templates and not tracks:
-            return dataclasses.replace(model, templates=())
-        units = []
-        for unit in model.templates:
-            track = tracks.get(unit.id)
-            identity = 0.0 if self._unfollowed else track.identity if track else unit.quality.identity
-            if abs(identity - unit.quality.identity) > IDENTITY_CHANGE or (identity == 1 != unit.quality.identity):
-                judged = quality.measure(track, self._units.tracks, now, self._space) if track else unit.quality
-                if identity < SURE_IDENTITY and judged.verdict == "good":
-                    judged = dataclasses.replace(judged, verdict="multi-unit", provisional=True)
-                unit = dataclasses.replace(unit, quality=dataclasses.replace(judged, identity=identity))
-            units.append(unit)
-        is_same = all(unit is before for unit, before in zip(units, model.templates, strict=True))
-        return model if is_same else dataclasses.replace(model, templates=tuple(units))
 
     def _learn_noise(
         self, residual: Float32Array, blank: UInt8Array, ruling: Ruling, gains: Float64Array | None
@@ -425,43 +397,11 @@ class Learner:
 
     def _issue(self, now: int, events: list[Event], site_events: Sequence[Event] = ()) -> Update:
         compiled, issued = self._build_model(now, self._settings)
-        self._keep(issued)
+        self._issuer.keep(issued)
         events = events + self._recognition.take_events() + self._units.take_events()
-        return Update(self._serial, now, compiled, events, Findings(list(site_events)))
-
-    def _keep(self, issued: IssuedModel) -> None:
-        self._issued[self._serial] = issued
-        self._issued = dict(list(self._issued.items())[-MODELS_KEPT:])
-
-    def _remember(self, model: Model, bank: Bank) -> None:
-        """Let the engine's spikes be used with a model that was not built here, if its templates are all known."""
-        by_id = {track.id: track for track in self._units.tracks}
-        if model.templates and all(unit.id in by_id for unit in model.templates):
-            self._keep(self._as_issued(model, bank, [by_id[unit.id] for unit in model.templates]))
-
-    def _as_issued(self, model: Model, bank: Bank, tracks: list[Track]) -> IssuedModel:
-        return IssuedModel(
-            serial=self._serial,
-            units=model.templates,
-            templates=bank.templates,
-            tracks=tracks,
-            total_shifts=[track.total_shift for track in tracks],
-            overlap=_overlap(tracks, self._space),
-            energy=np.array([track.white.energy for track in tracks]),
-        )
+        return Update(self._issuer.serial, now, compiled, events, Findings(list(site_events)))
 
     def _build_model(self, now: int, settings: Settings) -> tuple[Compiled, IssuedModel]:
         space = self._space
-        tracks = list(self._units.tracks)
-        rates_hz = [track.rate_hz(now, space) for track in tracks]
-        self._qualities = quality.assess(
-            tracks, self._qualities, _overlap(tracks, space), rates_hz, self._serial, space
-        )
-
-        units = tuple(track.unit(rate, self._qualities[track]) for track, rate in zip(tracks, rates_hz, strict=True))
         noise = dataclasses.replace(self._stopgap, lines_hz=space.noise.lines_hz) if self._stopgap else space.noise
-        model = Model(
-            space.rate_hz, space.band_hz, space.probe, noise, units, self._units.next_id, self._motion.shift_um
-        )
-        compiled = compile_model(model, settings)
-        return compiled, self._as_issued(model, compiled.bank, tracks)
+        return self._issuer.build(now, space, noise, self._motion.shift_um, settings)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtsort.core.arrays import Float32Array
+from rtsort.core.arrays import Float32Array, Float64Array
 from rtsort.core.model import Model
 from rtsort.core.probe import Probe
 from rtsort.core.records import Event
@@ -55,7 +55,8 @@ class _Position(NamedTuple):
 
     template: Float32Array
     """The one that it was fitted to."""
-    y_um: float
+    source_um: Float64Array
+    """(3,): see `point_source.locate_um`."""
     home_um: float
     """Where it would be if the tissue had not moved."""
 
@@ -111,16 +112,22 @@ class MotionTracker:
         self._positions = {track: self._positions[track] for track in tracks if track in self._positions}
         shifts_um = []
         for track in tracks:
-            if not (track.is_published and _is_large(track)):
-                continue
-            position = self._positions.get(track)
-            if position is None or position.template is not track.template:
-                y_um = _along_probe_um(track, space)
-                home_um = y_um - self.shift_um if position is None else position.home_um
-                position = self._positions[track] = _Position(track.template, y_um, home_um)
-            shifts_um.append(position.y_um - position.home_um)
+            if track.is_published and _is_large(track):
+                position = self._position(track, space)
+                shifts_um.append(position.source_um[1] - position.home_um)
         if len(shifts_um) >= FEWEST_UNITS:
             self.shift_um = float(np.median(shifts_um))
+
+    def _position(self, track: Track, space: Space) -> _Position:
+        """It is fitted once for each template."""
+        position = self._positions.get(track)
+        if position is None or position.template is not track.template:
+            is_good = space.inverse_sigma[track.sites] > 0
+            positions_um = space.probe.positions_um[track.sites[is_good]]
+            source_um = point_source.locate_um(track.template[is_good, space.shape_window], positions_um)
+            home_um = source_um[1] - self.shift_um if position is None else position.home_um
+            position = self._positions[track] = _Position(track.template, source_um, home_um)
+        return position
 
     def measure_sway(self, spikes_by_track: list[tuple[Track, TrackSpikes]], space: Space) -> Sway:
         """`space.sway`, with the spikes of one more stretch."""
@@ -131,7 +138,7 @@ class MotionTracker:
         if is_still and self._n_stretches % STILL_STRETCHES:
             return space.sway
         offsets = [
-            _offsets(track, spikes.snippets, space)
+            _offsets(track, self._position(track, space).source_um, spikes.snippets, space)
             for track, spikes in spikes_by_track
             if track.is_published and _is_large(track) and len(spikes.snippets)
         ]
@@ -164,14 +171,7 @@ class MotionTracker:
         self._usual_unexplained_share = 1.0  # Until the templates have caught up, misfits are no news.
 
 
-def _along_probe_um(track: Track, space: Space) -> float:
-    is_good = space.inverse_sigma[track.sites] > 0
-    positions_um = space.probe.positions_um[track.sites[is_good]]
-    _, y_um, _ = point_source.locate_um(track.template[is_good, space.shape_window], positions_um)
-    return float(y_um)
-
-
-def _offsets(track: Track, snippets: Snippets, space: Space) -> Sway:
+def _offsets(track: Track, source_um: Float64Array, snippets: Snippets, space: Space) -> Sway:
     """How far up the probe each spike was from its template.
 
     A neuron that moves grows on the sites that it nears and shrinks on those that it leaves.
@@ -180,7 +180,7 @@ def _offsets(track: Track, snippets: Snippets, space: Space) -> Sway:
     template = space.compress(track.template) * inverse_sigma
     energy_per_site = (template**2).sum(axis=1)
     product_per_site = np.einsum("nsk,sk->ns", snippets.waves, template * inverse_sigma)
-    growth_per_um = point_source.growth_per_um(track.template, track.sites, space)
+    growth_per_um = point_source.growth_per_um(source_um, space.probe.positions_um[track.sites])
     growth_per_um -= growth_per_um @ energy_per_site / energy_per_site.sum()  # Spikes vary in size anyway.
     energy_per_um2 = growth_per_um**2 @ energy_per_site + 1e-9
     offset_um = np.clip(product_per_site @ growth_per_um / energy_per_um2, -LARGEST_LAG_UM, LARGEST_LAG_UM)

@@ -68,9 +68,6 @@ def change_per_um(template: Float32Array, sites: Int32Array, space: Space) -> Fl
     return np.asarray((above - below) / (2 * SLOPE_SPAN_UM), np.float32)
 
 
-def growth_per_um(template: Float32Array, sites: Int32Array, space: Space) -> Float64Array:
-    """(n_sites,): the share by which the spike of its point source grows on each site, as that moves up the probe."""
-    positions_um = space.probe.positions_um[sites]
-    is_good = space.inverse_sigma[sites] > 0
-    source_um = locate_um(template[is_good], positions_um[is_good])
+def growth_per_um(source_um: Float64Array, positions_um: Float64Array) -> Float64Array:
+    """(n_sites,): the share by which the spike of a point source grows on each site, as that moves up the probe."""
     return 2 * (positions_um[:, 1] - source_um[1]) * _falloff(source_um[None], positions_um)[0]
