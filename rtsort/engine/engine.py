@@ -109,6 +109,7 @@ class Engine:
         self._before_gap: list[gap_edges.EdgeSpike] = []
         self._after_gap: Float32Array | None = None
         """The samples since a gap, while they are too few to look for spikes in."""
+        self._published_after_gap: list[int] = []
         empty_model = Model(rate_hz, band_hz, unknown_layout(n_channels), _unmeasured_noise(n_channels))
         self.band_pass_only = compile_model(empty_model, settings)
         """With this model the engine only band-passes."""
@@ -170,6 +171,7 @@ class Engine:
         # They go out with the next samples, whose offset from this clock includes the gap.
         self._before_gap = [spike._replace(sample=spike.sample - n_samples) for spike in self._before_gap]
         self._after_gap = self._no_raw
+        self._published_after_gap = []
         self.withhold(1)
 
     def process(self, raw: Float32Array, signal: Float32Array, blank: UInt8Array, at: int) -> tuple[Found | None, bool]:
@@ -219,10 +221,13 @@ class Engine:
         first, rest = raw[:n_needed], raw[n_needed:]
         n_found, any_blank = self._advance(first, signal, blank, at, len(first))
         parts = [_as_unsorted(self._before_gap), self._copy_found(n_found)]
+        self._published_after_gap += [sample for sample in parts[1].sample.tolist() if sample != NEVER]
         self._before_gap = []
         self._after_gap = np.concatenate([since_gap, first])
         if len(first) == n_needed:
-            cut_off = gap_edges.spikes_after_gap(self._after_gap, self._stream, self.compiled.bank, self.timing)
+            cut_off = gap_edges.spikes_after_gap(
+                self._after_gap, self._published_after_gap, self._stream, self.compiled.bank, self.timing
+            )
             self._after_gap = None
             n_found, any_later_blank = self._advance(rest, signal, blank, at + n_needed, len(rest))
             parts += [_as_unsorted(cut_off), self._copy_found(n_found)]

@@ -43,12 +43,18 @@ def spikes_before_gap(stream: Stream, bank: Bank, timing: Timing) -> list[EdgeSp
     unexplained = stream.wave[:, columns] - stream.wave_explained[:, columns]
     is_wanted = np.zeros(unexplained.shape, bool)
     is_wanted[:, timing.template_before + timing.band_delay : -1] = True
-    peaks = _lone_peaks(unexplained, bank.inverse_sigma, is_wanted, start, stream, bank, timing)
+    everywhere = np.ones(now - start, bool)
+    peaks = _lone_peaks(unexplained, bank.inverse_sigma, is_wanted, everywhere, start, stream, bank, timing)
     return [peak._replace(sample=peak.sample - timing.band_delay) for peak in peaks]
 
 
-def spikes_after_gap(raw: Float32Array, stream: Stream, bank: Bank, timing: Timing) -> list[EdgeSpike]:
-    """`raw` is (n_samples, n_channels): all that the engine has been given since the gap."""
+def spikes_after_gap(
+    raw: Float32Array, published: list[int], stream: Stream, bank: Bank, timing: Timing
+) -> list[EdgeSpike]:
+    """`raw` (n_samples, n_channels) is all that the engine has been given since the gap.
+
+    `published` are the samples of the spikes that have gone out since. A match that has not hides no peak.
+    """
     if not np.isfinite(raw).all():
         return []
     centred = (raw - np.median(raw, axis=0)).T
@@ -59,13 +65,18 @@ def spikes_after_gap(raw: Float32Array, stream: Stream, bank: Bank, timing: Timi
     troughs = np.minimum(centred, 0)
     is_wanted = np.zeros(troughs.shape, bool)
     is_wanted[:, 1 : margin_samples(timing)] = True
-    return _lone_peaks(troughs, inverse_sigma, is_wanted, int(stream.clock[NOW]) - len(raw), stream, bank, timing)
+    start = int(stream.clock[NOW]) - len(raw)
+    is_near_published = np.zeros(len(raw), bool)
+    for sample in published:
+        is_near_published |= np.abs(start + np.arange(len(raw)) - sample) < timing.template_before
+    return _lone_peaks(troughs, inverse_sigma, is_wanted, is_near_published, start, stream, bank, timing)
 
 
 def _lone_peaks(
     signal: Float32Array,
     inverse_sigma: Float32Array,
     is_wanted: BoolArray,
+    may_be_leftover: BoolArray,
     start: int,
     stream: Stream,
     bank: Bank,
@@ -84,6 +95,6 @@ def _lone_peaks(
         subtracted = np.abs(stream.wave_explained[site, column - timing.fit_before : column + timing.fit_before]).max()
         is_leftover = height[site, place] < UNSORTED_SIGMA + subtracted * inverse_sigma[site] / MISFIT_SHARE
         has_gone_out = abs(start + place - stream.unsorted_time[site]) < timing.unsorted_dead
-        if not (is_leftover or has_gone_out):
+        if not ((is_leftover and may_be_leftover[place]) or has_gone_out):
             spikes.append(EdgeSpike(start + place, site, float(signal[site, place])))
     return spikes

@@ -20,11 +20,12 @@ USUAL_LOG_ODDS = -6.1
 LEFT_WEIGHT = 2.35
 """Per logarithm of the power that the fit leaves on the spike's sites, in noise variances."""
 PARTNER_SHARE = 0.7
-"""That weight grows by this share for each spike that is fitted on top of it. Several can mimic almost anything."""
+"""Several spikes can mimic almost anything. So for each that is fitted on top of this one, what they leave beyond the
+noise before them counts this share more."""
 ENERGY_WEIGHT = -2.5
 """Per logarithm of the spike's energy. Little else looks so much like a template by chance."""
 MOST_ENERGY = 400.0
-"""More than this counts for nothing, since a disturbance can be of any size."""
+"""More than this, times the noise before the spike, counts for nothing, since a disturbance can be of any size."""
 FIRING_WEIGHT = 4.0
 FASTEST_FIRING = 5.0
 """Per recent match of the unit beyond this many. See `count_match`. A tone is matched once in every cycle."""
@@ -88,8 +89,9 @@ def foreign_probability(fit: Fit, bank: Bank, members: int, i: int) -> float:
     energy = spike.fitted[SIZE] ** 2 * energy_of(work.candidates, i) / noise
     log_odds = (
         USUAL_LOG_ODDS
-        + LEFT_WEIGHT * (1 + PARTNER_SHARE * n_partners) * np.log(left_power)
-        + ENERGY_WEIGHT * np.log(min(energy, MOST_ENERGY) / USUAL_ENERGY)
+        + LEFT_WEIGHT * np.log(left_power)
+        + LEFT_WEIGHT * PARTNER_SHARE * n_partners * np.log(max(1.0, left_power / spike.noise))
+        + ENERGY_WEIGHT * np.log(min(energy, MOST_ENERGY * spike.noise) / USUAL_ENERGY)
         + FIRING_WEIGHT * max(0.0, work.recent_matches[spike.unit, N_MATCHES] - FASTEST_FIRING)
         + SHAPE_WEIGHT * np.log(1 + spike.shape_cost)
         + BLANKED_WEIGHT * stream.recent[BLANKED_SHARE]
