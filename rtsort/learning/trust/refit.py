@@ -115,7 +115,7 @@ def match_scores(
     scaled = spikes.waves * inverse_level[:, None].astype(np.float32)
     energy_per_site = np.einsum("nst,nst->ns", scaled, scaled)
     is_seen = energy_per_site > 0
-    energy = energy_per_site.sum(axis=1)
+    energy = np.maximum(energy_per_site.sum(axis=1), 1.0)  # A spike may lie wholly on sites that are left out.
     noise_share = np.minimum(is_seen.sum(axis=1) * scaled.shape[2] / energy, 0.9)
     tolerance = SHAPE_TOLERANCE + NOISE_TOLERANCE * noise_share
 
