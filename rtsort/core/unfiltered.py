@@ -23,9 +23,13 @@ TEMPLATE_NOISE = 0.01
 @cache
 def _restoring_matrix(band_hz: tuple[float, float], rate_hz: float, n_samples: int) -> Float64Array:
     """(n_samples, n_samples): times a band-passed waveform, it gives the likeliest unfiltered one."""
-    high_pass = signal.butter(2, band_hz[0], "highpass", fs=rate_hz, output="sos")
-    low_pass = signal.butter(2, band_hz[1], "lowpass", fs=rate_hz, output="sos")
-    impulse_response = signal.sosfilt(np.vstack([high_pass, low_pass]), signal.unit_impulse(n_samples))
+    impulse_response = signal.unit_impulse(n_samples)
+    for edge_hz, is_high_pass in zip(band_hz, (True, False), strict=True):
+        # A second-order Butterworth edge. `signal.butter` gives the same, by a function that Wine lacks.
+        warped = 2 * rate_hz * np.tan(np.pi * edge_hz / rate_hz)
+        numerator = [1, 0, 0] if is_high_pass else [warped**2]
+        digital = signal.bilinear(numerator, [1, np.sqrt(2) * warped, warped**2], rate_hz)
+        impulse_response = signal.lfilter(*digital, impulse_response)
     band_pass = linalg.toeplitz(impulse_response, np.zeros(n_samples))
 
     extremum, _ = template_span(rate_hz)
