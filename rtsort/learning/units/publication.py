@@ -30,8 +30,8 @@ CLEAR_PEAK = 3.7
 MOST_DOUBT = 0.38
 """A template is published if its spikes leave less doubt than this. Beyond it, most are no single neuron."""
 MOST_FAINT_DOUBT = 0.14
-DOUBT_PER_DISTANCE = 0.12
-"""A faint one at FADED_DISTANCE may be only the background's larger peaks, and is allowed the first. Each deviation
+DOUBT_PER_DISTANCE = 0.3
+"""One at FADED_DISTANCE may be only the background's larger peaks, and is allowed the first. Each deviation
 further from the noise allows it the second more."""
 FEWEST_SPIKES = 3
 PROOF_SPIKES = 4
@@ -94,8 +94,6 @@ def has_proved_itself(track: Track, age_s: float) -> bool:
 
 
 def _most_doubt(track: Track) -> float:
-    if not is_faint(track):
-        return MOST_DOUBT
     beyond_faded = max(0.0, _noise_distance(track) - FADED_DISTANCE)
     return min(MOST_DOUBT, MOST_FAINT_DOUBT + DOUBT_PER_DISTANCE * beyond_faded)
 
