@@ -81,9 +81,9 @@ class Daemon:
         while intake.state != "ended" or intake.ring.backlog:
             has_backlog = self._pipeline and intake.ring.backlog
             intake.fill(0.0 if has_backlog else CHORE_INTERVAL_S)
-            if skips_when_behind:
+            if skips_when_behind or has_backlog:  # A backlog can be sorted before the next chores would see it.
                 self._status.check_lag()
-                if self._status.is_behind:
+                if skips_when_behind and self._status.is_behind:
                     intake.ring.drop(intake.ring.backlog)
             if self._pipeline and intake.ring.backlog:
                 self._sort_block(self._pipeline)

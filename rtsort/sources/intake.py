@@ -26,6 +26,10 @@ RETRY_S = 0.3
 FULL_SHARE = 0.9
 FULL_S = 1.0
 """The source is left unread while the ring is this full, for this long at most."""
+PAUSE_S = 0.5
+WAKING_S = 0.5
+"""After a pause this long, the threads that receive for the source have been paused too. For the second time, an empty
+source therefore does not show that the sender is late."""
 PROMPT_S = 0.003
 """Samples that are younger than this when they are read have not been waiting for the daemon."""
 COUNT_AGREEMENT_S = 0.25
@@ -54,6 +58,8 @@ class Intake:
         self.times = SampleTimes()
         self._arrived = clock.now()
         """When the last chunk came."""
+        self._last_read = float("inf")
+        self._waking_until = 0.0
         self._idle_at = clock.now()
         """When the daemon last had no samples waiting for it, in the ring or in the source."""
         self._is_prompt = True
@@ -176,7 +182,10 @@ class Intake:
         chunk = chunk or self._source.read(timeout_s)
         now = clock.now()
         listened_until = min(now, began + timeout_s)  # Beyond that, the daemon was paused.
-        if is_idle:
+        if now - min(self._last_read, began) - timeout_s > PAUSE_S:
+            self._waking_until = now + WAKING_S
+        self._last_read = now
+        if is_idle and now >= self._waking_until:
             self._idle_at = listened_until
         if chunk is None:
             self._silent_s += listened_until - began

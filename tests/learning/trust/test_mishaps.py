@@ -74,6 +74,10 @@ def assert_ids_hold(truth, result, from_s):
     assert [label for _, label in after] == [label for _, label in before]
     assert min(accuracy for accuracy, _ in after) > 0.95
     assert len(result.model.units) == 3
+
+
+def assert_false_spikes_are_unsure(truth, result):
+    before = scores(truth, result, from_s=8, until_s=BEGIN_S)
     n_false_and_sure = 0
     for true, (_, label) in enumerate(before):
         sure = result.spikes.sample[(result.spikes.unit == label) & (result.spikes.confidence >= 0.95)]
@@ -87,7 +91,9 @@ def test_no_false_spike_is_sure_and_the_units_come_back(canvas, mishap, request)
         reason = "On four sites, some 6% of the transients begin so like a spike that its label is sure."
         request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     mishap(canvas)
-    assert_ids_hold(*live(canvas), from_s=END_S + 3)
+    truth, result = live(canvas)
+    assert_ids_hold(truth, result, from_s=END_S + 3)
+    assert_false_spikes_are_unsure(truth, result)
 
 
 @pytest.mark.parametrize("mishap", [lost_ground, muscle, unplugged])
@@ -114,11 +120,15 @@ def test_one_noisy_site_leaves_the_others_trusted():
 
 
 @pytest.mark.parametrize(("gain", "channels"), [(5.0, slice(None)), (0.25, slice(None)), (3.0, slice(0, 2))])
-def test_units_keep_their_ids_through_a_step_in_gain(canvas, gain, channels):
+def test_units_keep_their_ids_through_a_step_in_gain(canvas, gain, channels, request):
     canvas.traces[SPELL.start :, channels] *= gain
     truth, result = live(canvas)
     assert_ids_hold(truth, result, from_s=BEGIN_S + 10)
     assert events_of(result, "gain_changed")[0].details["gain"] == pytest.approx(gain, rel=0.15)
+    if channels.stop and canvas.probe is not SHANK:
+        reason = "Until the gain is followed, a spike that has grown on two sites passes for two: six are sure."
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+    assert_false_spikes_are_unsure(truth, result)
 
 
 def test_a_sound_signal_raises_no_alarm(canvas):
