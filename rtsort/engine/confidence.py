@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rtsort.core.arrays import Float32Array, FloatArray
+from rtsort.core.arrays import FloatArray
 from rtsort.core.model import Unit
+from rtsort.engine.kernels.jit import inlined
 
 HALF_DOUBT_LEAD = 4.0
 """The lead that halves a spike's doubt. The curve was fitted to simulated ground truth."""
@@ -31,11 +32,12 @@ def least_error(unit: Unit) -> float:
     return 1.0 if unit.hidden else max(UNSEEN_SHARE * unit.quality.false_rate, 1 - unit.quality.identity)
 
 
-def confidence(lead: FloatArray, foreign: FloatArray, least_errors: Float32Array) -> FloatArray:
-    """Per spike, the probability that it is its unit's: the model has to hold, the unit has to be what it is taken
+@inlined
+def confidence(lead: float, foreign: float, least_error: float) -> float:
+    """The probability that a spike is its unit's: the model has to hold, the unit has to be what it is taken
     for, and no other spike may explain it.
 
     The form is fitted to ground truth.
     """
-    error = EVEN_ERROR * (1 + np.square(lead / ERROR_LEAD)) ** -ERROR_POWER + TIE_ERROR * np.exp(-np.abs(lead))
-    return np.asarray((1 - error) * (1 - least_errors) * (1 - foreign))
+    error = EVEN_ERROR * (1 + (lead / ERROR_LEAD) ** 2) ** -ERROR_POWER + TIE_ERROR * np.exp(-abs(lead))
+    return (1 - error) * (1 - least_error) * (1 - foreign)

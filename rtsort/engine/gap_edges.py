@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtsort.core.arrays import BoolArray, Float32Array
+from rtsort.core.arrays import BoolArray, Float32Array, Int64Array
 from rtsort.engine.filters.bank import Bank
-from rtsort.engine.filters.stream import LAST_BLANK, NOW, ORIGIN, UNSORTED_SIGMA, Stream
+from rtsort.engine.filters.stream import LAST_BLANK, NEVER, NOW, ORIGIN, UNSORTED_SIGMA, Stream
 from rtsort.engine.filters.timing import Timing
 from rtsort.engine.unsorted import MISFIT_SHARE
 
@@ -32,7 +32,43 @@ def margin_samples(timing: Timing) -> int:
     return max(timing.look_ahead, 2 * timing.template_before)
 
 
-def spikes_before_gap(stream: Stream, bank: Bank, timing: Timing) -> list[EdgeSpike]:
+class GapEdges:
+    """Lasts from a gap until there is enough signal after it to look for spikes in."""
+
+    def __init__(self, stream: Stream, timing: Timing) -> None:
+        self._stream = stream
+        self._timing = timing
+        self._before: list[EdgeSpike] = []
+        self._raw: Float32Array = np.empty((0, len(stream.wave)), np.float32)
+        self._published: list[int] = []
+
+    @property
+    def n_needed(self) -> int:
+        """Samples that have yet to come."""
+        return BASELINE_MARGINS * margin_samples(self._timing) - len(self._raw)
+
+    def note_gap(self, n_samples: int, bank: Bank) -> None:
+        self._before += _spikes_before_gap(self._stream, bank, self._timing)
+        # They go out with the next samples, whose offset from the engine's clock includes the gap.
+        self._before = [spike._replace(sample=spike.sample - n_samples) for spike in self._before]
+        self._raw = self._raw[:0]
+        self._published = []
+
+    def take_spikes_before(self) -> list[EdgeSpike]:
+        spikes = self._before
+        self._before = []
+        return spikes
+
+    def add(self, raw: Float32Array, found_samples: Int64Array, bank: Bank) -> list[EdgeSpike]:
+        """Take samples that the engine has sorted, and its `Found.sample`. The last of them show the cut-off spikes."""
+        self._raw = np.concatenate([self._raw, raw])
+        self._published += found_samples[found_samples != NEVER].tolist()
+        if self.n_needed:
+            return []
+        return _spikes_after_gap(self._raw, self._published, self._stream, bank, self._timing)
+
+
+def _spikes_before_gap(stream: Stream, bank: Bank, timing: Timing) -> list[EdgeSpike]:
     """Among the latest samples of `stream`, whose look-ahead has not passed."""
     now = int(stream.clock[NOW])
     if now - stream.clock[LAST_BLANK] <= timing.look_ahead + timing.template_before:
@@ -48,7 +84,7 @@ def spikes_before_gap(stream: Stream, bank: Bank, timing: Timing) -> list[EdgeSp
     return [peak._replace(sample=peak.sample - timing.band_delay) for peak in peaks]
 
 
-def spikes_after_gap(
+def _spikes_after_gap(
     raw: Float32Array, published: list[int], stream: Stream, bank: Bank, timing: Timing
 ) -> list[EdgeSpike]:
     """`raw` (n_samples, n_channels) is all that the engine has been given since the gap.

@@ -8,7 +8,7 @@ import numpy as np
 from rtsort.core.arrays import FloatArray
 from rtsort.core.model import SURE_IDENTITY, Model, Noise, Quality
 from rtsort.core.settings import Settings
-from rtsort.engine.engine import Compiled, compile_model
+from rtsort.engine.compiled import Compiled, compile_model
 from rtsort.engine.filters.bank import Bank
 from rtsort.learning.matching.matches import IssuedModel
 from rtsort.learning.spikes.space import Space

@@ -10,8 +10,9 @@ from rtsort.core.model import Model, Noise
 from rtsort.core.records import Event
 from rtsort.core.settings import Settings
 from rtsort.detection.peaks import Peaks
+from rtsort.engine.compiled import Compiled, compile_model
 from rtsort.engine.conditioning.chain import MAJORITY
-from rtsort.engine.engine import Compiled, Engine, compile_model
+from rtsort.engine.engine import Engine
 from rtsort.engine.filters.bank import build_bank
 from rtsort.engine.filters.whitening import whiten_signal
 from rtsort.learning.clustering.pool import Pools
@@ -243,7 +244,8 @@ class Learner:
         compiled, issued = self._build_model(stretch.start, precise)
         engine = Engine(space.probe.n_channels, space.rate_hz, precise)
         engine.install(compiled)
-        found = engine.match(stretch.signal, stretch.blank)
+        engine.match(stretch.signal, stretch.blank)
+        found = engine.take_matches()
         found = found._replace(time=found.time + stretch.start)
         return [Matches(issued, found, stretch.start, space)]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtsort.core.arrays import Float32Array, UInt8Array
 from rtsort.core.records import Event
-from rtsort.engine.engine import Compiled
+from rtsort.engine.compiled import Compiled
 from rtsort.engine.filters.stream import Found
 
 

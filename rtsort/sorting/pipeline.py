@@ -11,13 +11,13 @@ from rtsort.core.errors import RtsortError
 from rtsort.core.limits import check_rate
 from rtsort.core.model import Model
 from rtsort.core.probe import Probe
-from rtsort.core.records import NO_SPIKES, Decision, Event, Spikes
+from rtsort.core.records import Decision, Event, Spikes
 from rtsort.core.settings import Settings
+from rtsort.engine.compiled import Compiled, compile_model
 from rtsort.engine.conditioning import band
 from rtsort.engine.conditioning.blank_log import BlankLog
 from rtsort.engine.conditioning.chain import ARTEFACT
-from rtsort.engine.engine import Compiled, Engine, compile_model, join_found
-from rtsort.engine.filters.stream import Found
+from rtsort.engine.engine import Engine
 from rtsort.engine.gap_edges import margin_samples
 from rtsort.learning.edits import Edit
 from rtsort.learning.noise.levels import fault_events
@@ -33,8 +33,6 @@ from rtsort.sorting.schedule import STRETCH_S, Schedule
 
 BLINDED_SHARE = 0.9
 """If this much of a stretch looks like artefact, the level has changed, and is measured again."""
-LATEST_BLOCKS = 500
-"""`latest` gives the spikes of this many blocks that had any, which bounds its time."""
 SIGNAL_BACK = "There is a signal, and sorting goes on."
 
 
@@ -92,7 +90,7 @@ class Pipeline:
         self._runner = make_runner()
         self._render = render
         self.inbox = Inbox(self._runner.results)
-        self._engine = Engine(self._probe.n_channels, self.rate_hz, self.settings)
+        self._engine = Engine(self._probe.n_channels, self.rate_hz, self.settings, keeps_matches=True)
         self.look_ahead = self._engine.timing.look_ahead
         self._blanks = BlankLog(self.rate_hz, self.look_ahead)
         self._now = 0
@@ -100,7 +98,6 @@ class Pipeline:
         self._offset = first_sample
         self._serial = 0
         """Of the model in use."""
-        self._found: list[Found] = []
         self._overload_due = 0
         self._last_gap = 0
         self._blinded_from = 0
@@ -181,9 +178,7 @@ class Pipeline:
 
     def latest(self) -> tuple[Float32Array, Spikes]:
         """The conditioned signal of the present stretch, and this model's spikes, with columns for samples."""
-        spikes = NO_SPIKES
-        if self._found:
-            spikes = self._engine.label(join_found(self._found[-LATEST_BLOCKS:]), -self._stretch.start)
+        spikes = self._engine.kept_spikes(-self._stretch.start)
         return self._stretch.signal[:, : self._now - self._stretch.start], spikes
 
     def unbroken_signal(self) -> tuple[int, Float32Array]:
@@ -213,7 +208,9 @@ class Pipeline:
 
     def take_over(self, other: "Pipeline") -> None:
         """Go on with the engine of a pipeline that has been through the same samples with the same model."""
+        self._file_found()
         self._engine = other._engine
+        self._engine.take_matches()
         self._blanks = other._blanks
 
     def _report_overload(self) -> None:
@@ -230,15 +227,12 @@ class Pipeline:
         stretch = self._stretch
         count = len(raw)
         at = self._now - stretch.start
-        found, any_blank = self._engine.process(raw, stretch.signal, stretch.blank, at)
+        spikes, any_blank = self._engine.process(raw, stretch.signal, stretch.blank, at, self._offset)
         if any_blank or self._blanks.kind:
             self.news.events += self._blanks.follow(stretch.blank[at : at + count], self.next_sample)
         self._now += count
         self._samples_to_stop -= count
-        if found is None:
-            return NO_SPIKES
-        self._found.append(found)
-        return self._engine.label(found, self._offset)
+        return spikes
 
     def _start_stretch(self) -> None:
         self._is_calibration_stretch = self.is_calibrating
@@ -273,12 +267,11 @@ class Pipeline:
         self._runner.spent.append(stretch)
 
     def _file_found(self) -> None:
-        if self._found:
-            found = join_found(self._found)
-            self._found = []
+        if self.on_stretch_end:
+            self._filed_spikes.append(self._engine.kept_spikes(self._offset))
+        found = self._engine.take_matches()
+        if len(found.time):
             self._stretch.found.append((self._serial, found))
-            if self.on_stretch_end:
-                self._filed_spikes.append(self._engine.label(found, self._offset))
 
     def _calibrate(self, stretch: Stretch) -> None:
         """Make the first model. There are no units yet whose spikes this could delay."""

@@ -12,7 +12,8 @@ from rtsort.core.arrays import Float32Array
 from rtsort.core.errors import RtsortError
 from rtsort.core.records import Decision, Spikes
 from rtsort.core.settings import Settings
-from rtsort.engine.engine import LONGEST_BLOCK, Engine, compile_model
+from rtsort.engine.compiled import compile_model
+from rtsort.engine.engine import LONGEST_BLOCK, Engine
 from rtsort.sources.files.kept_signal import is_run_with_signal, open_kept_signal
 from rtsort.storage import run_folder
 from rtsort.storage.model_file import model_from
@@ -95,9 +96,9 @@ class Replay:
     def _sort(self, raw: Float32Array) -> Spikes:
         """`raw` is (n_samples, n_channels)."""
         offset = self.next_sample - self._engine.now
-        found, _ = self._engine.process(raw, self._signal, self._blank, 0)
+        spikes, _ = self._engine.process(raw, self._signal, self._blank, 0, offset)
         self.next_sample += len(raw)
-        return self._engine.label(found, offset) if found else Spikes.join([])
+        return spikes
 
     def _apply_due_decisions(self) -> None:
         """Take the decisions that are due, unless one before them is missing."""

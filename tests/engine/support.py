@@ -5,7 +5,8 @@ import numpy as np
 import rtsort
 from rtsort.core.model import Model, Noise, Unit, template_span
 from rtsort.core.probe import bundle
-from rtsort.engine.engine import Engine, compile_model
+from rtsort.engine.compiled import compile_model
+from rtsort.engine.engine import Engine
 
 RATE_HZ = 30000.0
 BAND_HZ = (300.0, 6000.0)
@@ -61,6 +62,7 @@ def place(templates, spikes, n_samples=1500):
 def match(templates, signal, firing_rate_hz=10.0, **options):
     """The spikes that the engine finds in a conditioned signal, each (sample, `Found.which`, size)."""
     engine = engine_for(white_model(templates, firing_rate_hz=firing_rate_hz), **options)
-    found = engine.match(signal, np.zeros(signal.shape[1], np.uint8))
+    engine.match(signal, np.zeros(signal.shape[1], np.uint8))
+    found = engine.take_matches()
     samples = np.rint(found.time).astype(int)
     return sorted(zip(samples.tolist(), found.which.tolist(), found.size.tolist(), strict=True))

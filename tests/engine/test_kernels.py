@@ -9,8 +9,9 @@ from scipy import signal as sig
 
 import rtsort
 from rtsort.detection import peaks
+from rtsort.engine.compiled import compile_model
 from rtsort.engine.conditioning import band
-from rtsort.engine.engine import Engine, compile_model
+from rtsort.engine.engine import Engine
 from rtsort.engine.filters import fir, stream
 from rtsort.engine.filters.whitening import stream_whitener, whiten
 from rtsort.engine.kernels import lanes
@@ -192,7 +193,9 @@ def test_a_model_swap_on_any_sample_loses_and_repeats_no_spike():
         labels = []
         for compiled, part in ((first, signal[:, :swap]), (reordered, signal[:, swap:])):
             engine.install(compiled)
-            spikes = engine.label(engine.match(np.ascontiguousarray(part), np.zeros(part.shape[1], np.uint8)), 0)
+            engine.match(part, np.zeros(part.shape[1], np.uint8))
+            spikes = engine.kept_spikes(0)
+            engine.take_matches()
             labels += zip(spikes.sample.tolist(), spikes.unit.tolist(), strict=True)
         assert labels == [(300, 0), (309, 1)], swap
 

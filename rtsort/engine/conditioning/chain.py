@@ -131,31 +131,60 @@ def uses_reference(is_wide: bool, good: BoolArray, reference: str) -> bool:
     return reference == "auto" and is_wide and int(good.sum()) >= LEAST_REFERENCE_CHANNELS
 
 
-def with_noise(conditioner: Conditioner, model: Model, reference: str) -> Conditioner:
-    """The same running state, with the levels of `model`. It takes over the arrays of `conditioner`, and its place."""
+class Cleaning(NamedTuple):
+    """What a model's noise asks of the conditioner."""
+
+    inverse_sigma: Float32Array
+    """(n_channels,)."""
+    common_sigma: float
+    lines_hz: tuple[float, ...]
+    patterns: Float32Array
+    """(n_patterns, n_channels), as in `Conditioner`."""
+    pattern_powers: Float32Array
+    """(n_patterns,), in noise variances."""
+    n_good: int
+    is_wide: bool
+    referenced: bool
+
+
+def cleaning_for(model: Model, reference: str) -> Cleaning:
     noise = model.noise
     good = noise.good
-    n_channels = len(good)
-    if not conditioner.n_good:
-        conditioner.status[_COMMON_POWER] = noise.common_sigma**2
-    conditioner.inverse_sigma[0, :n_channels] = noise.inverse_sigma
-    periodic.tune(conditioner.canceller, noise.lines_hz, model.rate_hz)
-
     referenced = uses_reference(model.probe.is_wide, good, reference)
-    n_patterns = 0
+    shared = patterns = np.empty((0, len(good)), np.float32)
     if referenced and noise.patterns:
-        shared = np.array([np.ones(n_channels), *noise.patterns[:MOST_PATTERNS]]) * noise.inverse_sigma
-        n_patterns = len(shared)
-        orthonormal, _ = np.linalg.qr(shared.T)
-        conditioner.patterns[:n_patterns, :n_channels] = orthonormal.T * good
-        is_new = np.arange(n_patterns) >= conditioner.n_patterns  # It has just been seen, so it starts as present.
-        conditioner.pattern_sizes[1, :n_patterns][is_new] = np.square(shared[is_new]).sum(axis=1)
-    return conditioner._replace(
-        n_lines=min(len(noise.lines_hz), periodic.MOST_SOURCES),
-        n_patterns=n_patterns,
+        shared = np.array([np.ones(len(good)), *noise.patterns[:MOST_PATTERNS]]) * noise.inverse_sigma
+        patterns = np.linalg.qr(shared.T)[0].T * good
+    return Cleaning(
+        inverse_sigma=noise.inverse_sigma,
+        common_sigma=noise.common_sigma,
+        lines_hz=noise.lines_hz[: periodic.MOST_SOURCES],
+        patterns=patterns,
+        pattern_powers=np.square(shared).sum(axis=1),
         n_good=int(good.sum()),
         is_wide=uses_reference(model.probe.is_wide, good, "auto"),
         referenced=referenced,
+    )
+
+
+def with_cleaning(conditioner: Conditioner, cleaning: Cleaning, rate_hz: float) -> Conditioner:
+    """The same running state, with other levels. It takes over the arrays of `conditioner`, and its place."""
+    n_patterns, n_channels = cleaning.patterns.shape
+    if not conditioner.n_good:
+        conditioner.status[_COMMON_POWER] = cleaning.common_sigma**2
+    conditioner.inverse_sigma[0, :n_channels] = cleaning.inverse_sigma
+    if cleaning.lines_hz or conditioner.n_lines:
+        periodic.tune(conditioner.canceller, cleaning.lines_hz, rate_hz)
+    if n_patterns:
+        conditioner.patterns[:n_patterns, :n_channels] = cleaning.patterns
+        new = slice(conditioner.n_patterns, n_patterns)  # They have just been seen, so they start as present.
+        conditioner.pattern_sizes[1, new] = cleaning.pattern_powers[new]
+    return conditioner._replace(
+        n_lines=len(cleaning.lines_hz),
+        n_patterns=n_patterns,
+        n_good=cleaning.n_good,
+        is_wide=cleaning.is_wide,
+        referenced=cleaning.referenced,
     )
 
 

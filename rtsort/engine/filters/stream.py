@@ -54,6 +54,9 @@ NOW, ORIGIN, LAST_BLANK, N_FOUND, N_OVERLOADED = range(5)
 
 N_OVERLOADED counts the samples at which the bound on work cut a fit short.
 """
+LAST_SPIKE, LAST_MATCH, N_MATCHES = range(3)
+"""Columns of the units' `history`, which has a row for each template: the sample of its latest spike, the time of its
+latest match whether or not that was labelled, and a fading count of its matches."""
 BLANKED_SHARE = 0
 """Index of `Stream.recent`."""
 
@@ -86,7 +89,7 @@ class Stream(NamedTuple):
     """Other running means, as named above."""
     huge_until: Int64Array
     """Per channel, until when a fit may still see a huge peak. The last is the latest of them all."""
-    history: int
+    n_kept: int
     """Columns of the past that are kept when the contents move."""
 
 
@@ -124,13 +127,13 @@ def new_found(room: int) -> Found:
 
 def new_stream(n_channels: int, timing: Timing) -> Stream:
     before_window = max(2 * timing.level_window, timing.template_before)
-    history = round_up(timing.n_seen + before_window + WIDTH, WIDTH)
-    least_width = history + SPAN + timing.template_length + TILE + 2 * LONG_RUN
+    n_kept = round_up(timing.n_seen + before_window + WIDTH, WIDTH)
+    least_width = n_kept + SPAN + timing.template_length + TILE + 2 * LONG_RUN
     # An odd number of cache lines per row spreads the channels over the cache.
     width = round_up(least_width, 2 * WIDTH) + WIDTH
     wave, wave_explained, white, white_explained, residual = np.zeros((5, n_channels, width), np.float32)
     clock = np.zeros(5, np.int64)
-    clock[ORIGIN] = -history
+    clock[ORIGIN] = -n_kept
     return Stream(
         wave=wave,
         wave_explained=wave_explained,
@@ -146,7 +149,7 @@ def new_stream(n_channels: int, timing: Timing) -> Stream:
         level=np.ones(n_channels, np.float32),
         recent=np.zeros(1),
         huge_until=np.full(n_channels + 1, NEVER, np.int64),
-        history=history,
+        n_kept=n_kept,
     )
 
 
@@ -161,9 +164,9 @@ def slide(buffer: Float32Array, by: int, n_kept: int) -> None:
 @step
 def _make_room(stream: Stream, timing: Timing, by: int) -> None:
     keep_small()
-    ahead = stream.history + (timing.template_length + WIDTH - 1) // WIDTH * WIDTH
+    ahead = stream.n_kept + (timing.template_length + WIDTH - 1) // WIDTH * WIDTH
     for buffer in (stream.wave, stream.white, stream.residual):
-        slide(buffer, by, stream.history)
+        slide(buffer, by, stream.n_kept)
     for buffer in (stream.wave_explained, stream.white_explained):
         slide(buffer, by, ahead)
         for row in range(len(buffer)):
@@ -176,9 +179,9 @@ def append_tile(stream: Stream, bank: Bank, timing: Timing, signal: Float32Array
     """Append `signal[:, at : at + n_samples]`, at most a tile, to `stream`. Whiten it, and set `may_have_peak`."""
     column = stream.clock[NOW] - stream.clock[ORIGIN]
     wave = stream.wave
-    if column > stream.history + SPAN:
-        _make_room(stream, timing, column - stream.history)
-        column = stream.history
+    if column > stream.n_kept + SPAN:
+        _make_room(stream, timing, column - stream.n_kept)
+        column = stream.n_kept
     due = column - timing.look_ahead + timing.band_delay
     for c in range(len(signal)):
         for t in range(0, n_samples, WIDTH):
@@ -202,7 +205,7 @@ def append_tile(stream: Stream, bank: Bank, timing: Timing, signal: Float32Array
             store(stream.residual, c, column + t, residual)
         stream.may_have_peak[c] = any_positive(n_over)
         if any_positive(n_huge):
-            stream.huge_until[c] = stream.huge_until[-1] = stream.clock[NOW] + n_samples + stream.history
+            stream.huge_until[c] = stream.huge_until[-1] = stream.clock[NOW] + n_samples + stream.n_kept
 
 
 @step

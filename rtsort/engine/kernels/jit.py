@@ -19,13 +19,10 @@ single: Any = np.float32
 
 @cache
 def _source_digest() -> str:
-    """numba judges a cached kernel by its own file alone, but kernels call across files."""
-    package = Path(__file__).parents[2]
+    """numba judges a cached kernel by its own file alone, but kernels call the engine's steps in other files."""
     digest = hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
-        source = path.read_bytes()
-        if path.is_relative_to(package / "engine") or b"engine.kernels.jit" in source:
-            digest.update(source)
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
     return digest.hexdigest()[:10]
 
 

@@ -198,12 +198,6 @@ def aligned_zeros(n_rows: int, n_columns: int) -> Float32Array:
     return memory[first : first + n_rows * n_columns].reshape(n_rows, n_columns)
 
 
-def aligned_copy(matrix: Float32Array) -> Float32Array:
-    copy = aligned_zeros(*matrix.shape)
-    copy[:] = matrix
-    return copy
-
-
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
     array = context.make_array(kind)(context, builder, array)
     n_columns = builder.extract_value(array.shape, 1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtsort.core.arrays import Float32Array, Int64Array, UInt8Array
+from rtsort.core.arrays import Float32Array, Float64Array, UInt8Array
 from rtsort.core.model import round_up
 from rtsort.engine.conditioning.chain import Conditioner, condition
 from rtsort.engine.filters.bank import (
@@ -16,6 +16,7 @@ from rtsort.engine.filters.bank import (
 from rtsort.engine.filters.fir import LONG_RUN, apply_filter
 from rtsort.engine.filters.stream import (
     LAST_BLANK,
+    LAST_SPIKE,
     N_FOUND,
     NOW,
     ORIGIN,
@@ -39,30 +40,30 @@ MOST_PEAK_OFFSET = 0.49
 
 class Outputs(NamedTuple):
     filtered: Float32Array
-    """(n_units, history + TILE + LONG_RUN): each filter's output."""
+    """(n_units, n_kept + TILE + LONG_RUN): each filter's output."""
     unmixed: Float32Array
     """The same after Deconfusion."""
-    last_spike: Int64Array
-    """Per unit, the sample of its latest spike."""
+    history: Float64Array
+    """See `stream.LAST_SPIKE`."""
 
 
-def new_outputs(timing: Timing, last_spike: Int64Array) -> Outputs:
-    history = round_up(2 * timing.look_ahead, WIDTH)
-    filtered, unmixed = np.zeros((2, len(last_spike), history + TILE + LONG_RUN), np.float32)
-    return Outputs(filtered, unmixed, last_spike)
+def new_outputs(timing: Timing, history: Float64Array) -> Outputs:
+    n_kept = round_up(2 * timing.look_ahead, WIDTH)
+    filtered, unmixed = np.zeros((2, len(history), n_kept + TILE + LONG_RUN), np.float32)
+    return Outputs(filtered, unmixed, history)
 
 
 @step
-def _unmix(stream: Stream, tables: LinearTables, outputs: Outputs, history: int, column: int, n_samples: int) -> None:
-    """Filter and unmix the whitened signal from `column` on, into `outputs` from column `history` on."""
+def _unmix(stream: Stream, tables: LinearTables, outputs: Outputs, n_kept: int, column: int, n_samples: int) -> None:
+    """Filter and unmix the whitened signal from `column` on, into `outputs` from column `n_kept` on."""
     window_start = column - tables.filters.taps.shape[1] + 1
     for unit in range(len(tables.threshold)):
-        apply_filter(tables.filters, unit, stream.white, window_start, outputs.filtered, unit, history, n_samples)
+        apply_filter(tables.filters, unit, stream.white, window_start, outputs.filtered, unit, n_kept, n_samples)
     for unit in range(len(tables.threshold)):
-        unmixed = outputs.unmixed[unit, history:]
+        unmixed = outputs.unmixed[unit, n_kept:]
         unmixed[:n_samples] = 0
         for k in range(tables.start[unit], tables.start[unit + 1]):
-            source = outputs.filtered[tables.source[k], history - tables.most_shift + tables.shift[k] :]
+            source = outputs.filtered[tables.source[k], n_kept - tables.most_shift + tables.shift[k] :]
             for t in range(n_samples):
                 unmixed[t] += tables.weight[k] * max(source[t], single(0))
 
@@ -82,18 +83,17 @@ def advance(
     at: int,
     n_samples: int,
 ) -> tuple[int, bool]:
-    """As `subtractive.advance`."""
+    """As `deconfusion.advance`."""
     clock = stream.clock
-    history = outputs.filtered.shape[1] - TILE - LONG_RUN
-    clock[N_FOUND] = 0
+    n_kept = outputs.filtered.shape[1] - TILE - LONG_RUN
     any_blank = condition(conditioner, raw, signal, blank, at)
     for start in range(at, at + n_samples, TILE):
         n_in_tile = min(TILE, at + n_samples - start)
         append_tile(stream, bank, timing, signal, start, n_in_tile)
-        _unmix(stream, tables, outputs, history, clock[NOW] - clock[ORIGIN], n_in_tile)
+        _unmix(stream, tables, outputs, n_kept, clock[NOW] - clock[ORIGIN], n_in_tile)
         for t in range(n_in_tile):
             now = clock[NOW] + t
-            column = history + t - tables.confirm
+            column = n_kept + t - tables.confirm
             sample = now - timing.look_ahead
             if blank[start + t]:
                 clock[LAST_BLANK] = now
@@ -102,7 +102,7 @@ def advance(
             for unit in range(len(tables.threshold)):
                 height = outputs.unmixed[unit, column]
                 threshold = tables.threshold[unit]
-                if height > threshold and sample - outputs.last_spike[unit] >= timing.refractory:
+                if height > threshold and sample - outputs.history[unit, LAST_SPIKE] >= timing.refractory:
                     output = outputs.unmixed[unit]
                     is_highest = True
                     for k in range(column - tables.confirm, column + tables.confirm + 1):
@@ -112,12 +112,12 @@ def advance(
                     left = np.float64(output[column - 1] - height)
                     right = np.float64(output[column + 1] - height)
                     offset = MOST_PEAK_OFFSET * (right - left) / -(left + right) if left + right < 0 else 0.0
-                    outputs.last_spike[unit] = sample
+                    outputs.history[unit, LAST_SPIKE] = sample
                     lead = (height - threshold) * threshold / tables.noise_variance[unit]
                     report(stream, found, sample + offset, sample, unit, np.float64(height), 0.0, lead, 0.0)
                     subtract(stream, bank, timing, unit, sample + offset, np.float64(height), 0.0)
             report_unsorted(stream, bank, timing, found, now)
-        slide(outputs.filtered, n_in_tile, history)
-        slide(outputs.unmixed, n_in_tile, history)
+        slide(outputs.filtered, n_in_tile, n_kept)
+        slide(outputs.unmixed, n_in_tile, n_kept)
         clock[NOW] += n_in_tile
     return clock[N_FOUND], any_blank

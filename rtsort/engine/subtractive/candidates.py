@@ -25,6 +25,19 @@ from rtsort.engine.kernels.lanes import (
     total,
     zeros,
 )
+from rtsort.engine.subtractive.triples import (
+    dot,
+    inverse_cholesky,
+    minus,
+    minus_block,
+    read_block,
+    read_triple,
+    times,
+    times_transposed,
+    transposed,
+    write_block,
+    write_triple,
+)
 from rtsort.engine.subtractive.unit_filters import MOST_SHAPE_COST, SMALLEST_SIZE
 
 MOST_CANDIDATES = 32
@@ -35,6 +48,8 @@ MOST_FIT_SITES = 20
 SIZE, ADVANCE, WIDENING = range(3)
 """A spike's coefficients. ADVANCE is in samples, toward the past."""
 N_TERMS = 3
+_FORWARD, _BACKWARD = MOST_SPIKES * N_TERMS + np.arange(2)
+"""Rows of `Candidates.factor`."""
 LARGEST_SIZE = 2.3
 MOST_WIDENING = 0.45
 """A set is ruled out if one of its spikes would have to be larger than this, or differ more in width."""
@@ -83,9 +98,13 @@ class Candidates(NamedTuple):
     overlap_cost: Float64Array
     """(MOST_CANDIDATES, MOST_CANDIDATES): what the smaller of two spikes costs more for lying on the larger."""
     factor: Float64Array
-    """Room for a Cholesky factor, with the right-hand side as its last row."""
+    """The Cholesky factor of the set that was solved last, with a block for each pair of members. Those on the
+    diagonal are inverted. Two more rows hold the right-hand side after forward and after backward substitution."""
     in_factor: Int64Array
-    """Room for the rows of `products` that are in the factor."""
+    """(MOST_SPIKES + 1,): the members of that set, and then -1."""
+    score_so_far: Float64Array
+    """(MOST_SPIKES + 1, 2): the log posterior of its first so many members, apart from the ratio of the determinants
+    of their prior and posterior precisions. And the root of that ratio."""
 
 
 def new_candidates(timing: Timing) -> Candidates:
@@ -97,8 +116,9 @@ def new_candidates(timing: Timing) -> Candidates:
         sites=np.zeros((MOST_CANDIDATES, MOST_FIT_SITES), np.int64),
         products=np.zeros((n_terms, n_terms)),
         overlap_cost=np.zeros((MOST_CANDIDATES, MOST_CANDIDATES)),
-        factor=np.zeros((n_solved + 1, n_solved)),
-        in_factor=np.zeros(n_solved, np.int64),
+        factor=np.zeros((n_solved + 2, n_solved)),
+        in_factor=np.full(MOST_SPIKES + 1, -1),
+        score_so_far=np.tile([0.0, 1.0], (MOST_SPIKES + 1, 1)),
     )
 
 
@@ -158,6 +178,8 @@ def lay_out_terms(candidates: Candidates, templates: Templates, timing: Timing, 
     products[own + WIDENING, own + SIZE] = total(size_widening)
     products[own + WIDENING, own + ADVANCE] = total(advance_widening)
     products[own + WIDENING, own + WIDENING] = total(widening_widening)
+    if i == 0:  # A new fit has begun.
+        candidates.in_factor[0] = -1
     spike.paired = 1 << i
     spike.entangled = 0
     return N_TERMS * n_seen * spike.n_sites
@@ -250,6 +272,47 @@ def multiply_pair(candidates: Candidates, i: int, j: int) -> int:
     return n_shared_sites * n_seen + _OPERATIONS_PER_PAIR
 
 
+@inlined
+def _add_to_factor(candidates: Candidates, place: int, i: int) -> int:
+    """Make candidate `i` the last member of the factor, after `place` others. Returns the operations."""
+    spike = candidates.spikes[i]
+    factor = candidates.factor
+    row = N_TERMS * place
+    mean = (spike.mean[SIZE], spike.mean[ADVANCE], spike.mean[WIDENING])
+    precision = (spike.precision[SIZE], spike.precision[ADVANCE], spike.precision[WIDENING])
+    pull = (precision[0] * mean[0], precision[1] * mean[1], precision[2] * mean[2])
+    right_side = (spike.match[0] + pull[0], spike.match[1] + pull[1], spike.match[2] + pull[2])
+    own = read_block(candidates.products, N_TERMS * i, N_TERMS * i)
+    score = candidates.score_so_far[place, 0] - spike.cost - 0.5 * dot(pull, mean)
+
+    # Take out what the earlier members already account for.
+    n_operations = 0
+    for earlier in range(place):
+        j = candidates.in_factor[earlier]
+        if not spike.paired >> j & 1:
+            n_operations += multiply_pair(candidates, i, j)
+        score -= candidates.overlap_cost[i, j]
+        column = N_TERMS * earlier
+        shared = read_block(candidates.products, N_TERMS * i, N_TERMS * j)
+        for k in range(0, column, N_TERMS):
+            shared = minus_block(shared, times_transposed(read_block(factor, row, k), read_block(factor, column, k)))
+        shared = times_transposed(shared, read_block(factor, column, column))
+        write_block(factor, row, column, shared)
+        own = minus_block(own, times_transposed(shared, shared))
+        right_side = minus(right_side, times(shared, read_triple(factor, _FORWARD, column)))
+
+    inverse = inverse_cholesky(own, precision)
+    solved = times(inverse, right_side)
+    write_block(factor, row, row, inverse)
+    write_triple(factor, _FORWARD, row, solved)
+    root_of_ratio = inverse[0][0] * inverse[1][1] * inverse[2][2] * np.sqrt(precision[0] * precision[1] * precision[2])
+    candidates.score_so_far[place + 1, 0] = score + 0.5 * dot(solved, solved)
+    candidates.score_so_far[place + 1, 1] = candidates.score_so_far[place, 1] * root_of_ratio
+    candidates.in_factor[place] = i
+    candidates.in_factor[place + 1] = -1
+    return n_operations
+
+
 @step
 def solve(candidates: Candidates, members: int) -> tuple[float, int]:
     """The log posterior of a set over that of no spike at all, and the operations.
@@ -257,69 +320,38 @@ def solve(candidates: Candidates, members: int) -> tuple[float, int]:
     Writes each member's `fitted` and `shape_cost`, and multiplies the pairs that have not been.
     """
     keep_small()
-    spikes = candidates.spikes
     factor = candidates.factor
-    index = candidates.in_factor
 
-    # List the members' terms, and charge their priors.
-    n_rows = 0
+    # Factor the posterior precision. The first members are mostly those of the last set, and their rows are kept.
+    n_members = 0
     n_operations = 0
-    score = 0.0
     unlisted = members
     while unlisted:
         i = lowest_bit(unlisted)
         unlisted &= unlisted - 1
-        if n_rows == len(index) or spikes[i].too_close & members:
+        if n_members == MOST_SPIKES or candidates.spikes[i].too_close & members:
             return -np.inf, n_operations
-        score -= spikes[i].cost
-        for earlier in range(0, n_rows, N_TERMS):
-            j = index[earlier] // N_TERMS
-            if not spikes[i].paired >> j & 1:
-                n_operations += multiply_pair(candidates, i, j)
-            score -= candidates.overlap_cost[i, j]
-        for term in range(N_TERMS):
-            index[n_rows + term] = N_TERMS * i + term
-        n_rows += N_TERMS
-
-    # Factor the posterior precision, and substitute forward. The diagonal of `factor` holds inverses.
-    solved = factor[len(index)]
-    determinant_ratio = 1.0  # Of the posterior precision over the prior's.
-    for row in range(n_rows):
-        spike = spikes[index[row] // N_TERMS]
-        term = row % N_TERMS
-        precision = spike.precision[term]
-        mean = spike.mean[term]
-        pivot = candidates.products[index[row], index[row]] + precision
-        right_side = spike.match[term] + precision * mean
-        for column in range(row):
-            value = candidates.products[index[row], index[column]]
-            for k in range(column):
-                value -= factor[row, k] * factor[column, k]
-            value *= factor[column, column]
-            factor[row, column] = value
-            pivot -= value * value
-            right_side -= value * solved[column]
-        pivot = max(pivot, precision)
-        factor[row, row] = 1 / np.sqrt(pivot)
-        solved[row] = right_side * factor[row, row]
-        score += 0.5 * (solved[row] ** 2 - precision * mean * mean)
-        determinant_ratio *= pivot / precision
-    score -= 0.5 * np.log(determinant_ratio)
+        if candidates.in_factor[n_members] != i:
+            n_operations += _add_to_factor(candidates, n_members, i)
+        n_members += 1
+    score = candidates.score_so_far[n_members, 0] + np.log(candidates.score_so_far[n_members, 1])
 
     # Substitute backward, for the most probable coefficients.
-    for row in range(n_rows - 1, -1, -1):
-        solved[row] *= factor[row, row]
-        for k in range(row):
-            solved[k] -= factor[row, k] * solved[row]
-    for row in range(0, n_rows, N_TERMS):
-        spike = spikes[index[row] // N_TERMS]
-        spike.shape_cost = 0.0
-        for term in range(N_TERMS):
-            spike.fitted[term] = solved[row + term]
-        for term in (SIZE, WIDENING):
-            spike.shape_cost += 0.5 * spike.precision[term] * (spike.fitted[term] - spike.mean[term]) ** 2
+    n_rows = N_TERMS * n_members
+    for row in range(n_rows - N_TERMS, -1, -N_TERMS):
+        solved = read_triple(factor, _FORWARD, row)
+        for later in range(row + N_TERMS, n_rows, N_TERMS):
+            shared = transposed(read_block(factor, later, row))
+            solved = minus(solved, times(shared, read_triple(factor, _BACKWARD, later)))
+        size, advance, widening = times(transposed(read_block(factor, row, row)), solved)
+        write_triple(factor, _BACKWARD, row, (size, advance, widening))
+
+        spike = candidates.spikes[candidates.in_factor[row // N_TERMS]]
+        spike.fitted[SIZE], spike.fitted[ADVANCE], spike.fitted[WIDENING] = size, advance, widening
+        size_cost = 0.5 * spike.precision[SIZE] * (size - spike.mean[SIZE]) ** 2
+        spike.shape_cost = size_cost + 0.5 * spike.precision[WIDENING] * (widening - spike.mean[WIDENING]) ** 2
         score += max(0.0, spike.shape_cost - MOST_SHAPE_COST)
-        if not (SMALLEST_SIZE < spike.fitted[SIZE] < LARGEST_SIZE and abs(spike.fitted[WIDENING]) < MOST_WIDENING):
+        if not (SMALLEST_SIZE < size < LARGEST_SIZE and abs(widening) < MOST_WIDENING):
             score = -np.inf
     return score, n_operations + _OPERATIONS_PER_SOLVE + _OPERATIONS_PER_ENTRY * n_rows * n_rows
 

@@ -17,6 +17,7 @@ from rtsort.engine.conditioning.chain import Conditioner, condition
 from rtsort.engine.filters.bank import Bank
 from rtsort.engine.filters.stream import (
     LAST_BLANK,
+    LAST_SPIKE,
     N_FOUND,
     N_OVERLOADED,
     NEVER,
@@ -106,6 +107,13 @@ def new_running_filters(n_channels: int, n_groups: int, timing: Timing, rate_hz:
     )
 
 
+def restart(running: RunningFilters) -> None:
+    """Have the filters run again over the residual, as they must for another model."""
+    running.is_stale.fill(True)
+    running.quiet_until.fill(0)
+    running.largest.fill(0)
+
+
 @inlined
 def _update_log_odds(tables: Tables, timing: Timing, running: RunningFilters, group: int) -> bool:
     """Write a group's `log_odds`. True if any of its filters fires."""
@@ -161,7 +169,7 @@ def _accept(
     foreign = foreign_probability(fit, bank, members, i)
     is_disowned = is_too_small or foreign > MOST_FOREIGN
     if not is_disowned:
-        work.last_spike[unit] = sample
+        work.history[unit, LAST_SPIKE] = sample
     if is_disowned or tables.units[unit].is_hidden:
         main_site = intp(bank.templates.site[bank.templates.start[unit]])
         column = sample - fit.stream.clock[ORIGIN]
@@ -195,6 +203,7 @@ def _decide(fit: Fit, bank: Bank, running: RunningFilters, found: Found, unit: i
     reserve = int(RESERVED_SHARE * running.most_allowance)
     members, score = explain(fit, running.outputs, unit, now, reserve)
     quiet_until = now + (timing.quiet if members else 1)
+    accepted = 0
     for i in range(work.counters[0].n_candidates):
         if not members >> i & 1:
             continue
@@ -211,19 +220,27 @@ def _decide(fit: Fit, bank: Bank, running: RunningFilters, found: Found, unit: i
             gain, lead = gain_and_lead(work, timing, members, score, i)
             if gain > member.cost:
                 _accept(fit, bank, running, found, members, i, gain, lead)
+                accepted |= 1 << i
 
+    is_filtered = accepted == work.counters[0].filtered_set  # The fit has already looked at what these leave.
     for group in range(len(running.is_stale)):
         rivals = tables.rivals[unit, group]
         if rivals:
             for lane in range(WIDTH):
                 if rivals >> lane & 1:
                     running.quiet_until[group, lane] = quiet_until
-        if running.is_stale[group]:
+        if not running.is_stale[group]:
+            continue
+        if is_filtered and work.active[group]:
+            first_row = group * (timing.n_taps + RUN)
+            for row in range(first_row, first_row + timing.n_taps):
+                store(running.outputs, row, 0, load(work.outputs, row, 0))
+        else:
             column = now - fit.stream.clock[ORIGIN]
             spent = filter_afresh(tables.filters, timing.n_taps, group, fit.stream.residual, column, running.outputs)
             work.counters[0].allowance -= spent
-            running.is_stale[group] = False
-            _update_log_odds(tables, timing, running, group)
+        running.is_stale[group] = False
+        _update_log_odds(tables, timing, running, group)
 
 
 @inlined
@@ -291,7 +308,7 @@ def advance(
     """Condition `raw` into `signal[:, at:]` and `blank[at:]`, then sort `n_samples` from there into `found`.
 
     `raw` is (n_samples, n_channels), or empty if `signal` (n_channels, length) is conditioned already.
-    Returns how many rows of `found` were filled, and whether any of `raw` was blanked.
+    Returns how many rows of `found` are filled now, and whether any of `raw` was blanked.
     """
     fit = Fit(work, stream, bank.templates, tables, timing)
     state = by_reference(_State(fit, conditioner, bank, running, found))
@@ -317,7 +334,6 @@ def _advance(
     stream = fit.stream
     timing = fit.timing
     clock = stream.clock
-    clock[N_FOUND] = 0
     any_blank = condition(conditioner, raw, signal, blank, at)
     for start in range(at, at + n_samples, TILE):
         n_in_tile = min(TILE, at + n_samples - start)

@@ -8,11 +8,11 @@ The weights are a logistic regression on simulated disturbances and crowded tiss
 import numpy as np
 
 from rtsort.engine.filters.bank import Bank
-from rtsort.engine.filters.stream import BLANKED_SHARE, ORIGIN
+from rtsort.engine.filters.stream import BLANKED_SHARE, LAST_MATCH, N_MATCHES, ORIGIN
 from rtsort.engine.kernels.jit import keep_small, step
 from rtsort.engine.kernels.lanes import WIDTH, add_product, any_positive, larger, load, total, zeros
 from rtsort.engine.subtractive.candidates import SIZE, energy_of
-from rtsort.engine.subtractive.pursuit import FULL_RECOVERIES, LAST_MATCH, N_MATCHES, Fit
+from rtsort.engine.subtractive.pursuit import FULL_RECOVERIES, Fit
 
 USUAL_ENERGY = 100.0
 USUAL_LOG_ODDS = -6.1
@@ -43,12 +43,11 @@ CALM_SITES = 2
 @step
 def count_match(fit: Fit, unit: int, time: float) -> None:
     """Count a match of a unit. Each counts as 1 at first, and fades over a recovery time."""
-    recent = fit.work.recent_matches
-    interval = max(0.0, time - recent[unit, LAST_MATCH])
-    recent[unit, N_MATCHES] = 1 + recent[unit, N_MATCHES] * np.exp(
-        -min(interval / fit.timing.recovery, FULL_RECOVERIES)
-    )
-    recent[unit, LAST_MATCH] = time
+    history = fit.work.history
+    interval = max(0.0, time - history[unit, LAST_MATCH])
+    fading = np.exp(-min(interval / fit.timing.recovery, FULL_RECOVERIES))
+    history[unit, N_MATCHES] = 1 + history[unit, N_MATCHES] * fading
+    history[unit, LAST_MATCH] = time
 
 
 @step
@@ -92,7 +91,7 @@ def foreign_probability(fit: Fit, bank: Bank, members: int, i: int) -> float:
         + LEFT_WEIGHT * np.log(left_power)
         + LEFT_WEIGHT * PARTNER_SHARE * n_partners * np.log(max(1.0, left_power / spike.noise))
         + ENERGY_WEIGHT * np.log(min(energy, MOST_ENERGY * spike.noise) / USUAL_ENERGY)
-        + FIRING_WEIGHT * max(0.0, work.recent_matches[spike.unit, N_MATCHES] - FASTEST_FIRING)
+        + FIRING_WEIGHT * max(0.0, work.history[spike.unit, N_MATCHES] - FASTEST_FIRING)
         + SHAPE_WEIGHT * np.log(1 + spike.shape_cost)
         + BLANKED_WEIGHT * stream.recent[BLANKED_SHARE]
         + DISTANT_WEIGHT * disturbed_share

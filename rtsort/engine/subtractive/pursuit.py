@@ -14,7 +14,7 @@ import numpy as np
 
 from rtsort.core.arrays import Float32Array, Float64Array, Int64Array, RecordArray
 from rtsort.engine.filters.bank import Templates
-from rtsort.engine.filters.stream import ORIGIN, Stream, noise_before, shadow_on
+from rtsort.engine.filters.stream import LAST_SPIKE, ORIGIN, Stream, noise_before, shadow_on
 from rtsort.engine.filters.timing import RUN, Timing
 from rtsort.engine.kernels.jit import inlined, intp, keep_small, step
 from rtsort.engine.kernels.lanes import (
@@ -73,14 +73,11 @@ COUNTERS = np.dtype(
         ("now", np.int64),  # The newest sample of this one.
         ("n_candidates", np.int64),
         ("n_sets", np.int64),
+        ("filtered_set", np.int64),  # `outputs` are those of what this set leaves as it fits best, or of none if 0.
         ("allowance", np.int64),  # Operations that may still be spent.
         ("is_cut_short", np.int64),  # Whether a fit has gone without a step for lack of them.
     ]
 )
-
-
-LAST_MATCH, N_MATCHES = range(2)
-"""Columns of `Workspace.recent_matches`."""
 
 
 class Workspace(NamedTuple):
@@ -105,13 +102,11 @@ class Workspace(NamedTuple):
     """(MOST_SETS,): the sets that have been solved in this fit."""
     scores: Float64Array
     """(MOST_SETS,): their log posteriors."""
-    last_spike: Int64Array
-    """Per unit, the sample of its latest accepted spike."""
-    recent_matches: Float64Array
-    """(n_units, 2): the time of its LAST_MATCH, whether or not that was labelled, and its fading N_MATCHES."""
+    history: Float64Array
+    """See `stream.LAST_SPIKE`."""
 
 
-def new_workspace(n_channels: int, n_groups: int, timing: Timing, last_spike: Int64Array) -> Workspace:
+def new_workspace(n_channels: int, n_groups: int, timing: Timing, history: Float64Array) -> Workspace:
     return Workspace(
         candidates=new_candidates(timing),
         counters=np.zeros(1, COUNTERS),
@@ -124,8 +119,7 @@ def new_workspace(n_channels: int, n_groups: int, timing: Timing, last_spike: In
         gains=aligned_zeros(n_groups * (timing.n_positions + 1), WIDTH),
         sets=np.zeros(MOST_SETS, np.int64),
         scores=np.zeros(MOST_SETS),
-        last_spike=last_spike,
-        recent_matches=np.zeros((len(last_spike), 2)),
+        history=history,
     )
 
 
@@ -191,7 +185,7 @@ def _add_candidate(fit: Fit, unit: int, position: float) -> int:
         candidates.spikes[j].too_close |= (too_close >> j & 1) << i
 
     spike = candidates.spikes[i]
-    interval = sample_at(timing, counters.now, position) - work.last_spike[unit]
+    interval = sample_at(timing, counters.now, position) - work.history[unit, LAST_SPIKE]
     spike.unit = unit
     spike.position = position
     spike.n_sites = prior.n_fit_sites
@@ -280,7 +274,7 @@ def _shortlist(fit: Fit, outputs: Float32Array, count: int) -> int:
             fall = gains[row + top, top_lane] - gains[row + top + 1, top_lane]
             peak_position += 0.5 * (rise - fall) / (rise + fall)
 
-        interval = sample_at(timing, work.counters[0].now, peak_position) - work.last_spike[unit]
+        interval = sample_at(timing, work.counters[0].now, peak_position) - work.history[unit, LAST_SPIKE]
         if interval >= timing.refractory:
             i = _add_candidate(fit, unit, peak_position)
             if i >= 0:
@@ -365,6 +359,7 @@ def _search_remainder(fit: Fit) -> int:
     work = fit.work
     timing = fit.timing
     filters = fit.tables.filters
+    work.counters[0].filtered_set = 0
     for group in range(len(work.active)):
         if work.active[group]:
             for k in range(filters.start[group], filters.start[group + 1]):
@@ -400,6 +395,7 @@ def _grow(fit: Fit, members: int, score: float) -> tuple[int, float]:
             if members >> i & 1:
                 _activate_rivals(fit, work.candidates.spikes[i].unit)
         offered = _search_remainder(fit)
+        work.counters[0].filtered_set = members
         if not offered:
             break
         all_candidates = (1 << work.counters[0].n_candidates) - 1
@@ -483,6 +479,7 @@ def explain(fit: Fit, running_outputs: Float32Array, unit: int, now: int, reserv
     counters.now = now
     counters.n_candidates = 0
     counters.n_sets = 0
+    counters.filtered_set = 0
     work.active[:] = 0
     _activate_rivals(fit, unit)
     first_choices = _shortlist(fit, running_outputs, intp(FIRST_SHORTLIST))

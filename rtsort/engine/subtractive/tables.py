@@ -8,7 +8,7 @@ from rtsort.core.arrays import BoolArray, Float32Array, Int64Array, RecordArray
 from rtsort.core.model import Model
 from rtsort.engine.filters.bank import Bank, site_sizes, spatial_overlap, spike_cost
 from rtsort.engine.filters.timing import Timing
-from rtsort.engine.kernels.lanes import WIDTH, aligned_copy
+from rtsort.engine.kernels.lanes import WIDTH
 from rtsort.engine.subtractive.candidates import MOST_FIT_SITES, N_TERMS, TEMPLATE_ERROR
 from rtsort.engine.subtractive.unit_filters import UnitFilters, build_unit_filters
 
@@ -17,6 +17,8 @@ FIT_SPARE_SHARE = 0.002
 """A fit leaves out the sites that together hold less energy than this, in noise variances plus a share."""
 RIVAL_OVERLAP = 0.08
 """Units whose spatial profiles overlap less than this cannot be mistaken for each other."""
+NEGLIGIBLE_OUTPUT = 0.5
+"""In deviations of a filter's output. The filters only shortlist spikes, so they need not follow a smaller change."""
 MISFIT_COHERENCE = 10.0
 """What a template lacks looks like a spike, so it misleads as much as white noise of this many times its power."""
 TIME_ERROR_SD_S = 2e-5
@@ -48,18 +50,7 @@ class Tables(NamedTuple):
     rivals: Int64Array
     """(n_units, n_groups): bits for the lanes whose units could explain the same waveform, its own included."""
     touched: BoolArray
-    """(n_units, n_groups): whether the group's filters read a site of the unit's template."""
-
-    def aligned(self) -> "Tables":
-        """With the filters on cache lines again, as they are not after a journey between processes."""
-        filters = self.filters
-        aligned_filters = filters._replace(
-            spatial=aligned_copy(filters.spatial),
-            temporal=aligned_copy(filters.temporal),
-            energy=aligned_copy(filters.energy),
-            cost=aligned_copy(filters.cost),
-        )
-        return self._replace(filters=aligned_filters)
+    """(n_units, n_groups): whether subtracting a spike of the unit can change an output of the group."""
 
 
 def build_tables(model: Model, bank: Bank, timing: Timing) -> Tables:
@@ -72,7 +63,14 @@ def build_tables(model: Model, bank: Bank, timing: Timing) -> Tables:
     unit_in_lane = filters.unit[group, lane]
     units["group"][unit_in_lane] = group
     units["lane"][unit_in_lane] = lane
-    return Tables(filters, units, _rivals(filters, sizes_per_site), _touched(filters, sizes_per_site))
+
+    overlap = spatial_overlap(sizes_per_site)
+    np.fill_diagonal(overlap, 1)
+    overlap_by_lane = overlap[:, filters.unit] * (filters.unit >= 0)
+    lane_bits = 1 << np.arange(WIDTH)
+    rivals = np.ascontiguousarray((overlap_by_lane > RIVAL_OVERLAP) @ lane_bits, np.int64)
+    largest_output = np.linalg.norm(sizes_per_site, axis=1, keepdims=True) * overlap_by_lane.max(axis=2)
+    return Tables(filters, units, rivals, np.ascontiguousarray(largest_output > NEGLIGIBLE_OUTPUT))
 
 
 def _priors(model: Model, bank: Bank) -> RecordArray:
@@ -106,21 +104,3 @@ def _n_fit_sites(sizes_per_site: Float32Array) -> Int64Array:
     spare_energy = FIT_SPARE_SHARE * energy_of_weakest[:, -1:] + FIT_SPARE_ENERGY
     n_needed = (energy_of_weakest > spare_energy).sum(axis=1)
     return np.clip(n_needed, 1, MOST_FIT_SITES)
-
-
-def _rivals(filters: UnitFilters, sizes_per_site: Float32Array) -> Int64Array:
-    """See `Tables.rivals`."""
-    are_rivals = spatial_overlap(sizes_per_site) > RIVAL_OVERLAP
-    np.fill_diagonal(are_rivals, True)
-    lane_is_rival = are_rivals[:, filters.unit] & (filters.unit >= 0)
-    lane_bits = 1 << np.arange(WIDTH)
-    return np.ascontiguousarray(lane_is_rival @ lane_bits, np.int64)
-
-
-def _touched(filters: UnitFilters, sizes_per_site: Float32Array) -> BoolArray:
-    """See `Tables.touched`."""
-    n_groups = len(filters.unit)
-    group_of_row = np.repeat(np.arange(n_groups), np.diff(filters.start))
-    is_read = np.zeros((n_groups, sizes_per_site.shape[1]), np.float32)
-    is_read[group_of_row, filters.site] = 1
-    return sizes_per_site @ is_read.T > 0

@@ -17,6 +17,7 @@ _CAPACITY_BYTES = 1 << 18
 _SMALL_BYTES = 1 << 14
 """Smaller arrays cost less inside the pickle than as a part of their own."""
 _NUMBER_BYTES = 8
+_LINE_BYTES = 64
 
 
 def spawn_worker() -> "subprocess.Popen[bytes]":
@@ -63,7 +64,10 @@ def _write(pipe: IO[bytes], unwritten: memoryview) -> None:
 
 
 def _read(pipe: Any, n_bytes: int) -> memoryview:
-    whole = np.empty(n_bytes, np.uint8).data
+    """They start on a cache line, as the engine's filters should."""
+    memory = np.empty(n_bytes + _LINE_BYTES, np.uint8)
+    first = -memory.ctypes.data % _LINE_BYTES
+    whole = memory[first : first + n_bytes].data
     unread = whole
     while unread.nbytes:
         n_read = pipe.readinto(unread)

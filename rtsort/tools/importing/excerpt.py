@@ -11,7 +11,8 @@ from rtsort.core.arrays import Float64Array, RawArray
 from rtsort.core.errors import RtsortError
 from rtsort.core.model import Model
 from rtsort.core.settings import Settings
-from rtsort.engine.engine import LONGEST_BLOCK, Engine, compile_model
+from rtsort.engine.compiled import compile_model
+from rtsort.engine.engine import LONGEST_BLOCK, Engine
 from rtsort.learning.stretch import Stretch
 from rtsort.sorting.offline import Blocks
 from rtsort.sorting.schedule import STRETCH_S

@@ -9,8 +9,8 @@ from scipy import interpolate, stats
 
 import rtsort
 from rtsort.core.model import template_span
+from rtsort.engine.compiled import compile_model
 from rtsort.engine.conditioning import band
-from rtsort.engine.engine import compile_model
 from rtsort.engine.filters.bank import build_bank, plain_template, white_template
 from rtsort.engine.filters.timing import RUN, timing_for
 from rtsort.engine.kernels.lanes import WIDTH, aligned_zeros
@@ -164,8 +164,9 @@ def test_at_the_bound_on_work_the_largest_spikes_are_labelled_and_chunking_chang
     for block in (6000, 7):
         engine = engine_for(white_model(templates))
         parts = [signal[:, at : at + block] for at in range(0, 6000, block)]
-        found = [engine.match(part, np.zeros(part.shape[1], np.uint8)) for part in parts]
-        spikes = rtsort.Spikes.join(engine.label(part, 0) for part in found)
+        for part in parts:
+            engine.match(part, np.zeros(part.shape[1], np.uint8))
+        spikes = engine.kept_spikes(0)
         results.append((spikes.sample.tolist(), spikes.unit.tolist(), engine.take_overloaded()))
     assert results[0] == results[1]
     assert results[0][2] > 0
