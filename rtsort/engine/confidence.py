@@ -1,5 +1,7 @@
 """From a spike's lead over the next best explanation to the probability that it is its unit's."""
 
+from typing import Any
+
 import numpy as np
 
 from rtsort.core.arrays import FloatArray
@@ -27,6 +29,14 @@ def doubt(lead: FloatArray) -> FloatArray:
     return np.asarray(0.5 / (1 + np.square(lead / HALF_DOUBT_LEAD)))
 
 
+def chance_of_error(lead: FloatArray) -> FloatArray:
+    """Per spike, the probability that another explanation by the model is true. The form is fitted to ground truth."""
+    return EVEN_ERROR * (1 + (lead / ERROR_LEAD) ** 2) ** -ERROR_POWER + TIE_ERROR * np.exp(-np.abs(lead))
+
+
+_chance_of_error: Any = inlined(chance_of_error)
+
+
 def least_error(unit: Unit) -> float:
     """No spike is surer than its unit."""
     return 1.0 if unit.hidden else max(UNSEEN_SHARE * unit.quality.false_rate, 1 - unit.quality.identity)
@@ -36,8 +46,5 @@ def least_error(unit: Unit) -> float:
 def confidence(lead: float, foreign: float, least_error: float) -> float:
     """The probability that a spike is its unit's: the model has to hold, the unit has to be what it is taken
     for, and no other spike may explain it.
-
-    The form is fitted to ground truth.
     """
-    error = EVEN_ERROR * (1 + (lead / ERROR_LEAD) ** 2) ** -ERROR_POWER + TIE_ERROR * np.exp(-abs(lead))
-    return (1 - error) * (1 - least_error) * (1 - foreign)
+    return (1 - _chance_of_error(lead)) * (1 - least_error) * (1 - foreign)

@@ -87,6 +87,7 @@ class Issuer:
             units=model.templates,
             templates=bank.templates,
             tracks=tracks,
+            main_sites=np.array([unit.sites[0] for unit in model.templates], int),
             total_shifts=[track.total_shift for track in tracks],
             overlap=_overlap(tracks, space),
             energy=np.array([track.white.energy for track in tracks]),

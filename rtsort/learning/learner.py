@@ -14,24 +14,24 @@ from rtsort.engine.compiled import Compiled, compile_model
 from rtsort.engine.conditioning.chain import MAJORITY
 from rtsort.engine.engine import Engine
 from rtsort.engine.filters.bank import build_bank
-from rtsort.engine.filters.whitening import whiten_signal
 from rtsort.learning.clustering.pool import Pools
 from rtsort.learning.edits import Edit
 from rtsort.learning.issuing import Issuer
+from rtsort.learning.matching import cutting
 from rtsort.learning.matching.matches import IssuedModel, Matches, are_usable
+from rtsort.learning.matching.misfit import measure_misfit, measure_noise_gains
 from rtsort.learning.matching.residual import Residual
 from rtsort.learning.matching.unexplained import find_peaks, learners_detector
 from rtsort.learning.motion.drift import LARGEST_LAG_UM, MotionTracker, jump_event
 from rtsort.learning.noise.interference import InterferenceTracker
 from rtsort.learning.noise.levels import NoiseTracker, calibrate, fault_events
-from rtsort.learning.noise.moments import Swell, with_movement_blanked
+from rtsort.learning.noise.moments import with_movement_blanked
 from rtsort.learning.noise.neighbours import ESTIMATED, PROVISIONAL, LayoutEstimator
 from rtsort.learning.spikes.space import Space
 from rtsort.learning.stretch import Findings, Stretch, Update
 from rtsort.learning.trust import refit
 from rtsort.learning.trust.guard import REACHED_SHARE, Guard, Ruling, energy_share, sight_spikes
 from rtsort.learning.trust.recognition import SAME_SHARE, SAME_SHIFT_UM, Recognition
-from rtsort.learning.units import quality
 from rtsort.learning.units.track import Track, TrackSpikes
 from rtsort.learning.units.upkeep import Moment, UnitSet
 
@@ -378,20 +378,19 @@ class Learner:
     ) -> list[tuple[Track, TrackSpikes]]:
         """`residual` comes without any matched spike. It is left with the doubtful ones, which may be a new unit's."""
         space = self._space
-        swell = Swell(residual.signal, space)
         # The smaller of two spikes stays in the larger one's snippet. Were it only what that template lacks,
         # subtracting it would keep the template wrong for good.
         for matches in batches:
             residual.put_back(matches, matches.is_dwarfed)
-        white_residual = whiten_signal(space.whitener, residual.signal)
-        sound_tracks = [track for track in self._units.tracks if track not in held]
-        for track, gain in quality.measure_noise_gains(sound_tracks, white_residual, blank, space).items():
-            track.add_noise_gain(gain)
+        gains = measure_noise_gains(batches[-1].model, residual.signal, blank, space) if batches else None
+        if gains is not None:
+            for track, gain in zip(batches[-1].model.tracks, gains.tolist(), strict=True):
+                if track not in held:
+                    track.add_noise_gain(gain)
 
-        spikes_by_track = []
-        for matches in batches:
-            misfit = matches.misfit(white_residual, blank, space)
-            spikes_by_track += matches.by_track(residual.signal, blank, misfit, swell, space)
+        misfits = [measure_misfit(matches, residual.signal, blank, space) for matches in batches]
+        spikes_by_track = cutting.spikes_by_track(batches, misfits, residual.signal, blank, space)
+        for matches, misfit in zip(batches, misfits, strict=True):
             is_doubtful = matches.are_doubtful(misfit)
             residual.put_back(matches, is_doubtful & ~matches.is_dwarfed)
             residual.subtract(matches, matches.is_dwarfed & ~is_doubtful)

@@ -8,9 +8,6 @@ from rtsort.engine.filters.fir import LONG_RUN, Filters, apply_filter
 from rtsort.engine.kernels.jit import intp, kernel
 from rtsort.engine.kernels.lanes import WIDTH, load_some, store, zeros
 
-_TILE = 512
-"""Samples that are whitened on all channels before the next, so that neighbours are read from the cache."""
-
 
 def stream_whitener(noise: Noise) -> Filters:
     n_channels, n_sites, n_taps = noise.taps.shape
@@ -92,20 +89,3 @@ def whiten_each(whitener: Filters, start: Int32Array, site: Int32Array, waves: F
     out = np.empty((len(waves), length + LONG_RUN), np.float32)
     _whiten_each(whitener, start, site, np.ascontiguousarray(waves, np.float32), signal, out)
     return out[:, :length]
-
-
-@kernel
-def _whiten_signal(whitener: Filters, signal: Float32Array, out: Float32Array) -> None:
-    """Write the result of `whiten_signal` to `out`."""
-    history = whitener.taps.shape[1] - 1
-    end = signal.shape[1] - 2 * LONG_RUN
-    for first in range(history, end, _TILE):
-        for c in range(len(signal)):
-            apply_filter(whitener, c, signal, first - history, out, c, first, min(_TILE, end - first))
-
-
-def whiten_signal(whitener: Filters, signal: Float32Array) -> Float32Array:
-    """Whiten (n_channels, n_samples) into noise deviations. The first and last millisecond or two are left zero."""
-    out = np.zeros_like(signal)
-    _whiten_signal(whitener, signal, out)
-    return out

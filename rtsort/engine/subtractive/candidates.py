@@ -73,7 +73,6 @@ CANDIDATE = np.dtype(
         ("noise", np.float64),  # That variance,
         ("shadow", np.float64),  # and the part of it that a huge peak nearby leaves.
         ("template_error", np.float64),
-        ("fatigue", np.float64),  # From 1 at once after its unit's last spike to 0 after a rest.
         ("paired", np.int64),  # The set of candidates whose products with this one are known.
         ("entangled", np.int64),  # Those of them that could take over part of its waveform.
         ("too_close", np.int64),  # Those of the same unit that are within its refractory period.

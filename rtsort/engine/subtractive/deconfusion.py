@@ -164,7 +164,7 @@ def _accept(
     pull_of_prior = (size - spike.mean[SIZE]) * spike.precision[SIZE] * noise_variance
     measured_size = size + pull_of_prior
     least_own_size = spike.mean[SIZE] - TOO_SMALL_SD * np.sqrt(1 / spike.precision[SIZE] + noise_variance)
-    is_too_small = measured_size < max(least_own_size, tables.units[unit].smallest * (1 - spike.fatigue))
+    is_too_small = measured_size < least_own_size
     count_match(fit, unit, time)
     foreign = foreign_probability(fit, bank, members, i)
     is_disowned = is_too_small or foreign > MOST_FOREIGN

@@ -192,7 +192,6 @@ def _add_candidate(fit: Fit, unit: int, position: float) -> int:
     spike.too_close = too_close
     spike.template_error = prior.template_error
     fatigue = np.exp(-min(interval / timing.recovery, FULL_RECOVERIES))
-    spike.fatigue = fatigue
     for term in range(N_TERMS):
         spike.mean[term] = prior.mean[0, term] + fatigue * (prior.mean[1, term] - prior.mean[0, term])
         variance = prior.variance[0, term] + fatigue**2 * (prior.variance[1, term] - prior.variance[0, term])

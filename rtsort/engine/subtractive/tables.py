@@ -29,7 +29,6 @@ LEAST_TIME_ERROR_SD_SAMPLES = 0.3
 UNIT = np.dtype(
     [
         ("cost", np.float64),  # Minus the log prior of a spike.
-        ("smallest", np.float64),  # See `Sizes`.
         ("peak", np.float64),  # In noise deviations.
         ("template_error", np.float64),  # The noise that a fitted spike leaves, as a share of its power.
         ("is_hidden", np.int64),
@@ -82,7 +81,6 @@ def _priors(model: Model, bank: Bank) -> RecordArray:
     time_sd_samples = max(TIME_ERROR_SD_S * model.rate_hz, LEAST_TIME_ERROR_SD_SAMPLES)
     for row, unit in zip(units, model.templates, strict=True):
         sizes = unit.sizes
-        row["smallest"] = sizes.smallest
         row["is_hidden"] = unit.hidden
         row["is_silent"] = unit.silent
         row["template_error"] = TEMPLATE_ERROR + MISFIT_COHERENCE * unit.misfit_share

@@ -3,10 +3,13 @@
 import numpy as np
 
 from rtsort.core.arrays import BoolArray, Float32Array, Float64Array
+from rtsort.core.model import round_up
+from rtsort.core.probe import CORE_UM
 from rtsort.detection.peaks import Peaks
-from rtsort.learning.clustering import grouping
+from rtsort.engine.kernels.lanes import WIDTH
+from rtsort.learning.clustering import density, splitting
 from rtsort.learning.spikes import features
-from rtsort.learning.spikes.snippets import USUAL_MISFIT, Snippets, cut, transform
+from rtsort.learning.spikes.snippets import USUAL_MISFIT, Snippets, cut_rows, transform
 from rtsort.learning.spikes.space import Space
 
 POOLED_SPIKES = 200
@@ -40,19 +43,20 @@ class Pools:
     def add(self, peaks: Peaks, is_usable: BoolArray, residual: Float32Array, start: int, space: Space) -> None:
         """Keep the usable ones of the `peaks` of `residual` (n_channels, n_samples), whose first sample is `start`."""
         is_trough = residual[peaks.channel, np.rint(peaks.time).astype(int)] < 0
+        # In a regular burst the next spike would become part of the template, so each is cut off before it.
+        end = np.maximum(_interval_to_next(peaks, is_trough, space), space.shape_window.stop)
+        samples = np.arange(round_up(space.template_length, WIDTH))
         for channel in np.unique(peaks.channel[is_usable]).tolist():
             chosen = np.flatnonzero((peaks.channel == channel) & is_usable)[-POOLED_SPIKES:]
             columns = peaks.time[chosen]
             sites = space.probe.reach[channel]
-            waves = cut(residual, sites, columns - space.n_before, space.template_length)
+            rows = cut_rows(
+                residual, sites[None].repeat(len(chosen), 0), columns - space.n_before, space.template_length
+            )
+            rows.reshape(len(chosen), len(sites), -1)[:] *= samples < end[chosen, None, None]
+            waves = space.compress_rows(rows).reshape(len(chosen), len(sites), -1)
 
-            # In a regular burst the next spike would become part of the template, so each is cut off before it.
-            is_near = np.isin(peaks.channel, space.probe.core[channel])
-            to_next = _interval_to_next(columns, is_trough[chosen], peaks.time[is_near], is_trough[is_near])
-            end = np.maximum(to_next, space.shape_window.stop)
-            waves *= np.arange(space.template_length) < end[:, None, None]
-
-            new = Snippets(sites, space.compress(waves), start + columns, np.full(len(columns), USUAL_MISFIT))
+            new = Snippets(sites, waves, start + columns, np.full(len(columns), USUAL_MISFIT))
             pooled = self._pooled[channel] + new if channel in self._pooled else new
             self._pooled[channel] = _remembered(pooled, start, space)
             self._n_new[channel] = self._n_new.get(channel, 0) + len(new)
@@ -63,7 +67,7 @@ class Pools:
         for channel in sorted(self._pooled):
             pooled = self._pooled[channel]
             n_needed = 1 if thorough else max(FEWEST_NEW, NEW_SHARE * len(pooled))
-            if self._n_new[channel] < n_needed or len(pooled) < grouping.SMALLEST_CLUSTER:
+            if self._n_new[channel] < n_needed or len(pooled) < density.SMALLEST_CLUSTER:
                 continue
             found, self._pooled[channel] = _cluster(pooled, space)
             clusters += found
@@ -82,28 +86,30 @@ def _remembered(pooled: Snippets, now: int, space: Space) -> Snippets:
     return pooled[np.append(large[max(0, len(large) - LARGE_SPIKES) :], np.flatnonzero(is_recent))]
 
 
-def _interval_to_next(
-    times: Float64Array, is_trough: BoolArray, all_times: Float64Array, all_is_trough: BoolArray
-) -> Float64Array:
-    """Samples from each of `times` to the next peak of its sign. One of the other sign is the spike's own rebound."""
-    interval = np.empty(len(times))
-    for polarity in (True, False):
-        is_own = is_trough == polarity
-        alike = np.append(all_times[all_is_trough == polarity], np.inf)
-        interval[is_own] = alike[np.searchsorted(alike, times[is_own], "right")] - times[is_own]
+def _interval_to_next(peaks: Peaks, is_trough: BoolArray, space: Space) -> Float64Array:
+    """Samples from each peak to the next one nearby, if within a template. One of the other sign is its own rebound."""
+    interval = np.full(len(peaks.time), np.inf)
+    for step in range(1, len(interval)):
+        lag = peaks.time[step:] - peaks.time[:-step]
+        earlier = np.flatnonzero(lag < space.template_length)
+        if not len(earlier):
+            break
+        is_near = space.probe.distances_um[peaks.channel[earlier], peaks.channel[earlier + step]] <= CORE_UM
+        earlier = earlier[is_near & (is_trough[earlier] == is_trough[earlier + step])]
+        interval[earlier] = np.minimum(interval[earlier], lag[earlier])
     return interval
 
 
 def _cluster(pooled: Snippets, space: Space) -> tuple[list[Snippets], Snippets]:
     """Each neuron's snippets, and those that are in no group."""
-    if len(pooled) < grouping.SMALLEST_CLUSTER:
+    if len(pooled) < density.SMALLEST_CLUSTER:
         return [], pooled
     white = space.white_shapes(pooled.waves, pooled.sites)
     points = features.project(white, features.temporal_components(white))
-    groups, is_left = grouping.dense_groups(points, NOISE_DISTANCE**2)
+    groups, is_left = density.dense_groups(points, NOISE_DISTANCE**2)
     clusters = []
     for group in groups:
-        for part in grouping.split(pooled[group], np.sort(pooled.time[group]), space):
+        for part in splitting.split(pooled[group], np.sort(pooled.time[group]), space):
             clusters.append(_without_overlaps(pooled[group[part]], space))
     return clusters, pooled[is_left]
 

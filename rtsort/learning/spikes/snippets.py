@@ -1,6 +1,7 @@
 """Spike waveforms: cutting them from a signal, shifting them, and keeping the latest."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,14 +77,21 @@ class SnippetBuffer:
 
     def add(self, new: Snippets) -> None:
         ring = self._ring
-        if len(new) > len(ring):
-            new = new[-len(ring) :]
-        slots = (self._n_added + np.arange(len(new))) % len(ring)
-        ring.waves[slots] = new.on(ring.sites).waves
+        capacity = len(ring.time)
+        if len(new.time) > capacity:
+            new = new[-capacity:]
+        first = self._n_added % capacity
+        end = first + len(new.time)
+        slots = slice(first, end) if end <= capacity else np.arange(first, end) % capacity
+        ring.waves[slots] = new.waves if new.sites is ring.sites else new.on(ring.sites).waves
         ring.time[slots] = new.time
         ring.misfit[slots] = new.misfit
-        self._n_added += len(new)
-        self.held = ring[: self._n_added]
+        self._n_added += len(new.time)
+        self.held = ring if self._n_added >= capacity else ring[: self._n_added]
+
+    @property
+    def is_full(self) -> bool:
+        return self.held is self._ring
 
     def add_to_all(self, wave: Float32Array) -> None:
         """`wave` is (n_sites, n_components)."""
@@ -96,11 +104,18 @@ def transform(waves: FloatArray, matrix: FloatArray) -> FloatArray:
     return (rows @ matrix).reshape(*waves.shape[:-1], matrix.shape[1])
 
 
+@functools.lru_cache(maxsize=4096)
+def _shared_rows(sites: bytes, wanted: bytes) -> tuple[IntArray, ...]:
+    return np.nonzero(np.frombuffer(wanted, np.int32)[:, None] == np.frombuffer(sites, np.int32))
+
+
 def on_sites(waves: Float32Array, sites: Int32Array, wanted: Int32Array) -> Float32Array:
     """Rearrange (..., len(sites), n_samples) to the sites `wanted`, zero where they are not known."""
-    if sites is wanted or np.array_equal(sites, wanted):
+    sites_key = np.asarray(sites, np.int32).tobytes()
+    wanted_key = np.asarray(wanted, np.int32).tobytes()
+    if sites_key == wanted_key:
         return waves
-    new_rows, old_rows = np.nonzero(wanted[:, None] == sites)
+    new_rows, old_rows = _shared_rows(sites_key, wanted_key)
     out = np.zeros((*waves.shape[:-2], len(wanted), waves.shape[-1]), np.float32)
     out[..., new_rows, :] = waves[..., old_rows, :]
     return out
@@ -186,22 +201,37 @@ def add_spikes(
 
 @kernel
 def _cut(signal: Float32Array, shifts: Float32Array, sites: Int32Array, start: Float64Array, out: Float32Array) -> None:
-    """Writes to `out`, a row for each spike and site."""
+    """Writes to `out`, a row for each spike and site. `sites` is (n_spikes, n_sites)."""
     for i in range(len(start)):
         n_phases = int(np.floor(start[i] * SHIFT_PHASES + 0.5))
         column = n_phases // SHIFT_PHASES - (SHIFT_PAD - 1)
         phase = n_phases % SHIFT_PHASES
-        for s in range(len(sites)):
+        for s in range(sites.shape[1]):
             for t in range(0, out.shape[1], WIDTH):
                 shifted = zeros()
                 for tap in range(SHIFT_TAPS):
-                    values = load(signal, sites[s], column + t + tap)
+                    values = load(signal, sites[i, s], column + t + tap)
                     shifted = add_product(shifted, values, load_one(shifts, phase, tap))
-                store(out, i * len(sites) + s, t, shifted)
+                store(out, i * sites.shape[1] + s, t, shifted)
+
+
+def cut_rows(signal: Float32Array, sites: Int32Array, start: Float64Array, length: int) -> Float32Array:
+    """As `cut`, but each spike has its own row of `sites`, and the result is (sites.size, whole lanes of samples)."""
+    out = np.empty((sites.size, round_up(length, WIDTH)), np.float32)
+    _cut(signal, _SHIFTS, np.ascontiguousarray(sites, np.int32), start, out)
+    return out
 
 
 def cut(signal: Float32Array, sites: Int32Array, start: Float64Array, length: int) -> Float32Array:
     """(len(start), len(sites), length), from fractional columns that leave MARGIN to either end of `signal`."""
-    out = np.empty((len(start) * len(sites), round_up(length, WIDTH)), np.float32)
-    _cut(signal, _SHIFTS, sites, start, out)
-    return out[:, :length].reshape(len(start), len(sites), length)
+    rows = cut_rows(signal, np.tile(sites, (len(start), 1)), start, length)
+    return rows[:, :length].reshape(len(start), len(sites), length)
+
+
+def site_table(site_lists: Sequence[Int32Array]) -> Int32Array:
+    """(n_lists, the longest's length). A shorter list is filled up with its first site."""
+    table = np.empty((len(site_lists), max(map(len, site_lists))), np.int32)
+    for row, sites in zip(table, site_lists, strict=True):
+        row[: len(sites)] = sites
+        row[len(sites) :] = sites[0]
+    return table

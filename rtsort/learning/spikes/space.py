@@ -6,13 +6,13 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from rtsort.core.arrays import Float32Array, Int32Array
+from rtsort.core.arrays import Float32Array, Int32Array, Int64Array
 from rtsort.core.model import Noise, n_samples, template_span
 from rtsort.core.probe import Probe
 from rtsort.engine.conditioning import band
 from rtsort.engine.filters.fir import Filters
 from rtsort.engine.filters.whitening import stream_whitener, whiten
-from rtsort.learning.spikes.snippets import transform
+from rtsort.learning.spikes.snippets import site_table, transform
 from rtsort.learning.spikes.sway import Sway
 
 SHAPE_BEFORE_MS = 0.5
@@ -24,7 +24,7 @@ TAIL_BANDWIDTH = 0.45
 
 
 @cache
-def _snippet_basis(rate_hz: float, upper_edge_hz: float) -> Float32Array:
+def snippet_basis(rate_hz: float, upper_edge_hz: float) -> Float32Array:
     """Cosines on a time axis that runs slower around the extremum."""
     n_before, length = template_span(rate_hz)
     time_ms = 1000 * (np.arange(length) - n_before) / rate_hz
@@ -74,12 +74,22 @@ class Space:
     @cached_property
     def basis(self) -> Float32Array:
         """(n_components, template_length), orthonormal. Snippets are stored in it, in about a third of the room."""
-        return _snippet_basis(self.rate_hz, self.band_hz[1])
+        return snippet_basis(self.rate_hz, self.band_hz[1])
 
     @cached_property
     def widening(self) -> Float32Array:
         """(template_length, template_length): a spike times this is its change with width."""
         return band.widening_matrix(self.band_hz, self.rate_hz, self.n_before, self.template_length)
+
+    @cached_property
+    def reach_table(self) -> Int32Array:
+        """`Probe.reach`, as a `site_table`."""
+        return site_table(self.probe.reach)
+
+    @cached_property
+    def core_sizes(self) -> Int64Array:
+        """(n_channels,): how many of the first sites in each row of `reach_table` are the channel's core."""
+        return np.array([len(core) for core in self.probe.core], np.int64)
 
     def with_sway(self, sway: Sway) -> "Space":
         """It keeps what has been computed from the noise."""
@@ -97,6 +107,10 @@ class Space:
     def compress(self, waves: Float32Array) -> Float32Array:
         """From (..., template_length) to (..., n_components)."""
         return transform(waves, self.basis.T)
+
+    def compress_rows(self, rows: Float32Array) -> Float32Array:
+        """As `compress`, for the result of `cut_rows`."""
+        return rows[:, : self.template_length] @ self.basis.T
 
     def white_template(self, template: Float32Array, sites: Int32Array) -> Float32Array:
         """(n_sites, template_length), from the units of the input to noise deviations."""

@@ -20,7 +20,7 @@ ALTERNATIONS_PER_SPIKE = 0.15
 
 def count_between(times: Float64Array, train: Float64Array, first_lag: float, last_lag: float) -> IntArray:
     """For each of `times`, how many spikes of `train` lie from `first_lag` to `last_lag` samples after it."""
-    return np.searchsorted(train, times + last_lag) - np.searchsorted(train, times + first_lag)
+    return train.searchsorted(times + last_lag) - train.searchsorted(times + first_lag)
 
 
 def coincide(times: Float64Array, train: Float64Array, rate_hz: float) -> BoolArray:
@@ -29,12 +29,16 @@ def coincide(times: Float64Array, train: Float64Array, rate_hz: float) -> BoolAr
     return count_between(times, train, -most_lag, most_lag) > 0
 
 
+def fatigue_after(interval: Float64Array, rate_hz: float) -> Float64Array:
+    """From 1 at once after a spike to 0 after a rest."""
+    return np.exp(interval * (-1000 / (RECOVERY_MS * rate_hz)))
+
+
 def fatigue(times: Float64Array, train: Float64Array, rate_hz: float, n_back: int = 1) -> Float64Array:
-    """From 1 at once after a spike of the train to 0 after a rest. `n_back` 2 looks at the spike before that."""
-    earlier = np.searchsorted(train, times - COINCIDENT_MS * rate_hz / 1000) - n_back
-    earlier_time = np.append(train, -np.inf)[np.maximum(earlier, -1)]
-    interval = times - earlier_time
-    return np.exp(-interval / (RECOVERY_MS * rate_hz / 1000))
+    """At each of `times`, from the train's last spike. `n_back` 2 looks at the spike before that."""
+    earlier = train.searchsorted(times - COINCIDENT_MS * rate_hz / 1000) - n_back
+    interval = times - train.take(earlier, mode="clip") if len(train) else times
+    return fatigue_after(np.where(earlier >= 0, interval, np.inf), rate_hz)
 
 
 def _count_pairs(train: Float64Array, other: Float64Array, window_ms: tuple[float, float], rate_hz: float) -> float:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rtsort.core.arrays import Float32Array, Float64Array, FloatArray
+from rtsort.core.arrays import Float32Array, Float64Array, FloatArray, Int32Array
 from rtsort.core.probe import CORE_UM
+from rtsort.learning.spikes.snippets import Snippets
 from rtsort.learning.spikes.space import Space
-from rtsort.learning.units.track import Track
 
 LOCKED_PERIODS_S = (1 / 100, 1 / 120)
 """Mains pulses come at multiples of these."""
@@ -22,8 +22,10 @@ FAR_SHARE = 0.3
 """Beyond the sites that hold its core, a spike is mostly under this share of its peak."""
 LONGEST_SPIKE_MS = 1.3
 """No spike stays beyond half its peak for this long. The edge of a light pulse or of a movement does."""
+PLATEAU_SD = 3.0
+"""It has to do so by this many standard errors."""
 LEAST_TEMPLATE_SNR = 25.0
-"""Undoing the band-pass restores its noise, so it takes a peak of this many times the template's own noise."""
+"""A template is judged once its peak is this many times its own noise."""
 
 
 def is_locked_to_mains(intervals_s: Float64Array) -> bool:
@@ -38,27 +40,27 @@ def is_locked_to_mains(intervals_s: Float64Array) -> bool:
     return False
 
 
-def is_uniform(track: Track, space: Space) -> bool:
+def is_uniform(template: Float32Array, sites: Int32Array, space: Space) -> bool:
     """Whether the waveform is the same on all its sites. In the middle of a tetrode, a neuron's can be."""
-    waves = track.template[space.inverse_sigma[track.sites] > 0, space.shape_window]
+    waves = template[space.inverse_sigma[sites] > 0, space.shape_window]
     if len(waves) < UNIFORM_SITES:
         return False
     return bool(np.abs(waves - waves[0]).max() < UNIFORM_SPREAD * np.abs(waves[0]).max())
 
 
-def _before_high_pass(wave: Float32Array, space: Space) -> FloatArray:
-    """Undoes a second-order Butterworth edge, by adding the wave's first and second integrals."""
+def _before_high_pass(waves: Float32Array, space: Space) -> FloatArray:
+    """Undoes a second-order Butterworth edge, by adding each row's first and second integrals."""
     radians_per_sample = 2 * np.pi * space.band_hz[0] / space.rate_hz
-    once = radians_per_sample * (np.cumsum(wave) - wave / 2)
-    twice = radians_per_sample * (np.cumsum(once) - once / 2)
-    return wave + np.sqrt(2) * once + twice
+    once = radians_per_sample * (np.cumsum(waves, axis=1) - waves / 2)
+    twice = radians_per_sample * (np.cumsum(once, axis=1) - once / 2)
+    return waves + np.sqrt(2) * once + twice
 
 
-def _spreads_too_far(track: Track, space: Space) -> bool:
+def _spreads_too_far(template: Float32Array, sites: Int32Array, space: Space) -> bool:
     """A neuron's spike falls off with distance. A lick or a sharp wave is nearly as large on distant sites."""
-    is_good = space.inverse_sigma[track.sites] > 0
-    waves = track.template[is_good, space.shape_window]
-    is_far = space.probe.distances_um[track.sites[0], track.sites[is_good]] > CORE_UM
+    is_good = space.inverse_sigma[sites] > 0
+    waves = template[is_good, space.shape_window]
+    is_far = space.probe.distances_um[sites[0], sites[is_good]] > CORE_UM
     if is_far.sum() < UNIFORM_SITES:
         return False
     shares = waves @ waves[0] / max(float(waves[0] @ waves[0]), np.finfo(np.float32).tiny)
@@ -67,16 +69,23 @@ def _spreads_too_far(track: Track, space: Space) -> bool:
     return bool(np.median(np.abs(shares[is_far])) > FAR_SHARE and not is_reference_copy)
 
 
-def is_transient(track: Track, space: Space) -> bool:
-    """Whether the template lasts too long for a spike, or reaches too far."""
-    if is_uniform(track, space) and space.probe.distances_um[track.sites[0], track.sites].max() > CORE_UM:
-        return True
-    if track.white.snr_peak * len(track.snippets) ** 0.5 < LEAST_TEMPLATE_SNR:
+def _lasts_too_long(snippets: Snippets, space: Space) -> bool:
+    """Undoing the band-pass restores much noise, so the mean has to stay high by more than its error."""
+    raw = snippets.waves[:, 0] @ _before_high_pass(space.basis, space)
+    mean = raw.sum(axis=0) / len(raw)
+    top = int(np.abs(mean[: 3 * space.n_before // 2]).argmax())
+    plateau = slice(top, top + space.samples(LONGEST_SPIKE_MS))
+    if (mean[plateau] / mean[top]).min() <= 0.5:
         return False
-    if _spreads_too_far(track, space):
+    over_half = np.sign(mean[top]) * (raw[:, plateau] - raw[:, top, None] / 2)
+    return bool((over_half.mean(axis=0) > PLATEAU_SD * over_half.std(axis=0) / len(raw) ** 0.5).all())
+
+
+def is_transient(template: Float32Array, snr_peak: float, snippets: Snippets, space: Space) -> bool:
+    """Whether a template, which was made of `snippets`, lasts too long for a spike or reaches too far."""
+    sites = snippets.sites
+    if space.probe.distances_um[sites[0], sites].max() > CORE_UM and is_uniform(template, sites, space):
         return True
-    mean_wave = track.snippets.waves[:, 0].mean(axis=0) @ space.basis
-    raw = _before_high_pass(mean_wave, space)
-    top = int(np.abs(raw[: 3 * space.n_before // 2]).argmax())
-    share_of_peak = raw[top : top + space.samples(LONGEST_SPIKE_MS)] / raw[top]
-    return bool(share_of_peak.min() > 0.5)
+    if snr_peak * len(snippets) ** 0.5 < LEAST_TEMPLATE_SNR:
+        return False
+    return _spreads_too_far(template, sites, space) or _lasts_too_long(snippets, space)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtsort.core.arrays import Float64Array
 from rtsort.engine.subtractive.tables import RIVAL_OVERLAP
-from rtsort.learning.clustering.grouping import SMALLEST_CLUSTER
+from rtsort.learning.clustering.density import SMALLEST_CLUSTER
 from rtsort.learning.spikes import trains
 from rtsort.learning.spikes.space import Space
 from rtsort.learning.units import pairs

@@ -7,7 +7,9 @@ import numpy as np
 
 from rtsort.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from rtsort.core.model import round_up
-from rtsort.learning.clustering import grouping, one_or_two
+from rtsort.engine.kernels.jit import kernel
+from rtsort.engine.kernels.lanes import WIDTH, load, store, zeros
+from rtsort.learning.clustering import density, one_or_two
 from rtsort.learning.spikes import trains
 from rtsort.learning.spikes.features import Features, extract_features
 from rtsort.learning.spikes.snippets import on_sites
@@ -62,20 +64,38 @@ def compared_waves(track: Track, others: list[Track], space: Space) -> tuple[Flo
     return track.white.waves[: len(core), :end], theirs
 
 
+@kernel
+def _correlate(waves: Float32Array, padded_target: Float32Array, n_lags: int, out: Float32Array) -> None:
+    """Write to `out` the result of `cross_correlations`, with the lags in falling order."""
+    for i in range(len(waves)):
+        for first_lag in range(0, n_lags, 2 * WIDTH):
+            low = high = zeros()
+            for s in range(waves.shape[1]):
+                for t in range(waves.shape[2]):
+                    low = low + waves[i, s, t] * load(padded_target, s, t + first_lag)
+                    high = high + waves[i, s, t] * load(padded_target, s, t + first_lag + WIDTH)
+            store(out, i, first_lag, low)
+            store(out, i, first_lag + WIDTH, high)
+
+
 def cross_correlations(waves: Float32Array, target: Float32Array, most_lag: int) -> FloatArray:
     """`[i, most_lag + lag]`: the product of `target` (n_sites, n_samples) with `waves[i]` read `lag` samples late."""
-    n_fft = round_up(target.shape[-1] + most_lag, 32)
-    spectra = np.einsum("nsf,sf->nf", np.fft.rfft(waves, n_fft), np.fft.rfft(target, n_fft).conj())
-    return np.fft.irfft(spectra, n_fft)[:, np.arange(-most_lag, most_lag + 1)]
+    n_lags = 2 * most_lag + 1
+    n_sites, n_samples = target.shape
+    out = np.empty((len(waves), round_up(n_lags, 2 * WIDTH)), np.float32)
+    padded_target = np.zeros((n_sites, max(n_samples, waves.shape[2]) + out.shape[1]), np.float32)
+    padded_target[:, most_lag : most_lag + n_samples] = target
+    _correlate(np.ascontiguousarray(waves, np.float32), padded_target, n_lags, out)
+    return out[:, n_lags - 1 :: -1]
 
 
 def _interpolated_maximum(curve: FloatArray) -> tuple[float, float]:
     """The height and the fractional index of a curve's maximum."""
     top = int(curve[1:-1].argmax()) + 1
-    left, middle, right = curve[top - 1 : top + 2]
+    left, middle, right = curve[top - 1 : top + 2].tolist()
     offset = 0.0
     if 2 * middle > left + right:
-        offset = float(np.clip(0.5 * (right - left) / (2 * middle - left - right), -1, 1))
+        offset = min(max(0.5 * (right - left) / (2 * middle - left - right), -1), 1)
     return float(middle + 0.25 * (right - left) * offset), top + offset
 
 
@@ -113,7 +133,7 @@ def _has_taken_over(track: Track, other: Track) -> bool:
     """Whether either began when the other stopped, at about the same size."""
     earlier = track.train[-MOVED_SPIKES:]
     later = other.train[-MOVED_SPIKES:]
-    if min(len(earlier), len(later)) < grouping.SMALLEST_CLUSTER:
+    if min(len(earlier), len(later)) < density.SMALLEST_CLUSTER:
         return False
     least_ratio, most_ratio = MOVED_ENERGY_RATIOS
     if not least_ratio < track.white.energy / other.white.energy < most_ratio:
@@ -130,7 +150,7 @@ def _inliers(spikes: Features, is_member: BoolArray) -> IntArray:
     """Indices into `spikes`. The stand-ins for a loaded template are copies of each other, and count all the same."""
     stand_ins = np.flatnonzero(is_member & (spikes.time < 0))
     real = np.flatnonzero(is_member & (spikes.time >= 0))
-    return np.append(stand_ins, real[grouping.inliers(spikes.points[real])] if len(real) else real)
+    return np.append(stand_ins, real[density.inliers(spikes.points[real])] if len(real) else real)
 
 
 def evidence_for_two(track: Track, lookalike: Lookalike, space: Space) -> float:
@@ -142,7 +162,7 @@ def evidence_for_two(track: Track, lookalike: Lookalike, space: Space) -> float:
         return -np.inf
     ours = track.snippets
     theirs = other.snippets[~trains.coincide(other.snippets.time + lag, track.train, space.rate_hz)]
-    if len(theirs) < grouping.SMALLEST_CLUSTER:
+    if len(theirs) < density.SMALLEST_CLUSTER:
         return -np.inf
 
     # Units drift, so they are compared over the same time, as far as that leaves enough spikes.

@@ -14,7 +14,7 @@ samples, so that it means the same for any number of sites and taps.
 BACKGROUND_DISTANCE = 4.5
 """Down to here an unpublished template is of use, since it keeps the background from the units that are published."""
 BIRTH_DISTANCE = 5.0
-"""A new template starts at least this far from the noise."""
+"""A new template starts at least this far from the noise, and a unit that comes closer is hidden again."""
 LOUDEST_EDGE = 0.5
 """The start and the end of a spike's template stay under this share of its peak."""
 LOWEST_PEAK = 2.5
@@ -34,15 +34,11 @@ DOUBT_PER_DISTANCE = 0.3
 """One at FADED_DISTANCE may be only the background's larger peaks, and is allowed the first. Each deviation
 further from the noise allows it the second more."""
 FEWEST_SPIKES = 3
-PROOF_SPIKES = 4
+PROOF_SPIKES = 2
 """It takes the first number of spikes. With the second, a quarter of that doubt is allowed."""
-HIDING_DOUBT = 0.43
+HIDING_MARGIN = 0.1
 PROBATION_SPIKES = 10
-"""A published unit is hidden again beyond this doubt, once it has this many spikes."""
-FADING_SPIKES = 30
-FADING_DOUBT = 2 * MOST_FAINT_DOUBT
-FADING_RATIO = 1.25
-"""So is a faint one whose latest spikes have this mean doubt, and this many times what it was published with."""
+"""A published unit is hidden again at this much more doubt than it is allowed, once it has this many spikes."""
 
 
 def is_faint(track: Track) -> bool:
@@ -64,17 +60,12 @@ def can_be_born(track: Track, space: Space) -> bool:
     return is_spike_like(track, space)
 
 
-def _noise_distance(track: Track) -> float:
-    return float(np.sqrt(track.white.energy / max(track.noise_gain, 1.0)))
-
-
 def _slowest_rate_hz(track: Track) -> float:
-    return SLOWEST_RATE_HZ * (RARE_DISTANCE / max(_noise_distance(track), RARE_DISTANCE)) ** 2
+    return SLOWEST_RATE_HZ * (RARE_DISTANCE / max(track.noise_distance, RARE_DISTANCE)) ** 2
 
 
 def reason_to_retire(track: Track, age_s: float, space: Space) -> str | None:
-    least_distance = BACKGROUND_DISTANCE if track.status.hidden else FADED_DISTANCE
-    if track.white.energy < least_distance**2:
+    if track.white.energy < BACKGROUND_DISTANCE**2:
         return "faded into the noise"
     if not is_spike_like(track, space):
         return "no longer looks like a spike"
@@ -89,18 +80,17 @@ def has_proved_itself(track: Track, age_s: float) -> bool:
     n_spikes = len(track.doubts)
     if n_spikes < FEWEST_SPIKES or track.n_matched < _slowest_rate_hz(track) * age_s:
         return False
+    if track.white.energy < FADED_DISTANCE**2:
+        return False
     allowed_share = (n_spikes / (n_spikes + PROOF_SPIKES)) ** 2
     return track.mean_doubt <= _most_doubt(track) * allowed_share
 
 
 def _most_doubt(track: Track) -> float:
-    beyond_faded = max(0.0, _noise_distance(track) - FADED_DISTANCE)
+    beyond_faded = max(0.0, track.noise_distance - FADED_DISTANCE)
     return min(MOST_DOUBT, MOST_FAINT_DOUBT + DOUBT_PER_DISTANCE * beyond_faded)
 
 
 def is_lost_in_background(track: Track) -> bool:
-    if len(track.doubts) < PROBATION_SPIKES:
-        return False
-    fading_doubt = max(FADING_DOUBT, FADING_RATIO * _most_doubt(track))
-    is_fading = is_faint(track) and track.doubts[-FADING_SPIKES:].mean() > fading_doubt
-    return bool(is_fading or track.mean_doubt > HIDING_DOUBT)
+    is_doubted = len(track.doubts) >= PROBATION_SPIKES and track.mean_doubt > _most_doubt(track) + HIDING_MARGIN
+    return is_doubted or track.white.energy < BIRTH_DISTANCE**2

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from rtsort.core.arrays import Float32Array, Float64Array, FloatArray, UInt8Array
+from rtsort.core.arrays import Float64Array, FloatArray
 from rtsort.core.model import SURE_IDENTITY, UNCHECKED_IDENTITY, Quality
 from rtsort.engine.filters.bank import spike_cost
 from rtsort.engine.filters.timing import REFRACTORY_MS
@@ -35,36 +35,6 @@ MOST_VIOLATION_RATIO = 0.75
 """Of violations to chance. It means that half of the spikes are foreign, and no more is ever inferred."""
 NEAREST_CANDIDATES = 4
 """The nearest unit is sought among this many templates, itself included, whose footprints are most like a unit's."""
-GAIN_WINDOWS = 128
-"""Each filter is run at this many places in a stretch, of which half must be free of blanking."""
-GAIN_CLIP = 4.0
-"""Filter outputs are clipped at this many deviations, so that a unit's missed spikes do not pass for noise."""
-
-
-def measure_noise_gains(
-    tracks: Sequence[Track], white_residual: Float32Array, blank: UInt8Array, space: Space
-) -> dict[Track, float]:
-    """The variance of each unit's filter output on `white_residual` (n_channels, n_samples). Empty if that is short.
-
-    It would be 1 if the background were quite what the model says.
-    """
-    width = space.shape_window.stop - space.shape_window.start
-    if not tracks or len(blank) < space.template_length + GAIN_WINDOWS * width:
-        return {}
-    starts = np.linspace(space.template_length, len(blank) - width, GAIN_WINDOWS).astype(int)
-    columns = starts[:, None] + np.arange(width)
-    columns = columns[~blank[columns].any(axis=1)]
-    if len(columns) < GAIN_WINDOWS // 2:
-        return {}
-    windows = np.take(white_residual, columns.T, axis=1)
-    gains = {}
-    for track in tracks:
-        core = space.core(track.sites)
-        taps = track.white.waves[: len(core), space.shape_window].ravel()
-        outputs = taps @ windows[core].reshape(len(taps), -1)
-        power = outputs**2 / max(float(taps @ taps), 1e-20)
-        gains[track] = float(np.minimum(power, GAIN_CLIP**2).mean())
-    return gains
 
 
 def assess(
@@ -109,16 +79,20 @@ def _measure_quality(
     intervals_s = np.diff(train) / space.rate_hz
     n_violations = int(np.count_nonzero(intervals_s < VIOLATION_MS / 1000))
 
-    noise_distance = math.sqrt(track.white.energy / max(track.noise_gain, 1.0))
+    noise_distance = track.noise_distance
     under_threshold = _share_under_threshold(noise_distance, track.sizes.usual_sd, rate_hz)
     miss_rate = max(under_threshold, MISSED_PER_DOUBT * track.mean_doubt)
     false_by_doubt = FALSE_PER_DOUBT * track.mean_doubt + UNSEEN_FALSE / (1 + track.n_matched)
     false_rate = max(false_by_doubt, _contamination(train, n_violations, space.rate_hz))
 
     is_provisional = len(track.doubts) < SETTLED_SPIKES or track.identity < SURE_IDENTITY
-    if artefacts.is_locked_to_mains(intervals_s) or artefacts.is_transient(track, space):
+    if artefacts.is_locked_to_mains(intervals_s) or track.is_transient(space):
         verdict = "artefact"
-    elif miss_rate + false_rate <= GOOD_ERROR_RATE and not is_provisional and not artefacts.is_uniform(track, space):
+    elif (
+        miss_rate + false_rate <= GOOD_ERROR_RATE
+        and not is_provisional
+        and not artefacts.is_uniform(track.template, track.sites, space)
+    ):
         verdict = "good"
     else:
         verdict = "multi-unit"

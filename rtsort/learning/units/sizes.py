@@ -1,10 +1,8 @@
-"""How much a unit's spikes vary in size and width, after a rest and in bursts, and where the background begins."""
-
-import math
+"""How much a unit's spikes vary in size and width, after a rest and in bursts."""
 
 import numpy as np
 
-from rtsort.core.arrays import Float32Array, Float64Array
+from rtsort.core.arrays import Float64Array
 from rtsort.core.model import Sizes
 
 REMEMBERED_SPIKES = 400
@@ -21,18 +19,6 @@ OUTLIER_SD = 3.0
 RESTED_FATIGUE = 0.15
 """A spike with less fatigue counts as rested."""
 
-LARGEST_BACKGROUND = 10.0
-"""In deviations of a filter's output. A larger neuron would have a template of its own."""
-LATEST_SPIKES = 60
-SHRUNK_RATIO = 0.3
-SHRUNK_SHARE = 0.01
-"""A unit has shrunk if, among its latest spikes, large ones are down to this ratio of their usual share, plus this."""
-MOST_OWN_SD = 0.1
-"""In placing the cut-off, a unit's own sizes are taken to spread by no more than this."""
-_CUTS_SD = np.arange(1.0, 4.1, 0.25)
-"""The cut-offs that are tried, in deviations under the usual size."""
-_SHARES_UNDER = np.array([0.5 * math.erfc(cut / math.sqrt(2)) for cut in _CUTS_SD])
-
 
 class SizeRegression:
     """A regression of size and widening on fatigue.
@@ -48,24 +34,17 @@ class SizeRegression:
         self._prior_sds = np.array([[prior.usual_sd, prior.widening_sd], [prior.in_burst_sd, prior.burst_widening_sd]])
         self._means = self._prior_means
         self._sds = self._prior_sds
-        self._spikes = np.empty((0, 3))
-        """Columns are fatigue, size and widening."""
+        self._forms: list[Float64Array] = []
 
-    def add(self, fatigue: Float64Array, size: Float32Array, widening: Float32Array) -> None:
-        """Each is (n_spikes,)."""
-        new = np.column_stack([fatigue, size, widening])
-        self._spikes = np.concatenate([self._spikes, new])[-REMEMBERED_SPIKES:]
-
-    def expected_size(self, fatigue: Float64Array) -> Float64Array:
-        return self.sizes.usual + fatigue * (self.sizes.in_burst - self.sizes.usual)
+    def add(self, forms: Float64Array) -> None:
+        """(n_spikes, 3): fatigue, size and widening."""
+        self._forms.append(forms.copy())
 
     def fit(self, noise_variance: float) -> None:
         """Bring `sizes` up to date. `noise_variance` is the part of each size's variance that is only measurement."""
-        fatigue = self._spikes[:, 0]
-        size = self._spikes[:, 1]
-        smallest = self._smallest(size[fatigue < RESTED_FATIGUE], noise_variance)
-        own = self._spikes[size >= smallest * (1 - fatigue)]
-        self._means, self._sds = self._regress(own[:, :1], own[:, 1:], noise_variance)
+        forms = np.concatenate(self._forms)[-REMEMBERED_SPIKES:]
+        self._forms = [forms]
+        self._means, self._sds = self._regress(forms[:, :1], forms[:, 1:], noise_variance)
 
         (usual, widening), (in_burst, burst_widening) = self._means.tolist()
         (usual_sd, widening_sd), (in_burst_sd, burst_widening_sd) = self._sds.tolist()
@@ -74,7 +53,6 @@ class SizeRegression:
             usual_sd=usual_sd,
             in_burst=in_burst,
             in_burst_sd=in_burst_sd,
-            smallest=smallest,
             widening=widening,
             widening_sd=widening_sd,
             burst_widening=burst_widening,
@@ -108,19 +86,3 @@ class SizeRegression:
         rested_sds = np.minimum(np.maximum(sds[0], LEAST_SD), MOST_SD)
         burst_sds = np.minimum(np.maximum(sds[1], rested_sds), 2 * MOST_SD)
         return means, np.array([rested_sds, burst_sds])
-
-    def _smallest(self, rested_sizes: Float64Array, noise_variance: float) -> float:
-        """The size under which more matches are the background's than the unit's, or 0 if there is none."""
-        usual = max(self.sizes.usual, 1.0)
-        is_large = rested_sizes > usual
-        if len(is_large) and is_large[-LATEST_SPIKES:].mean() <= SHRUNK_RATIO * is_large.mean() + SHRUNK_SHARE:
-            return 0.0  # Its large spikes have stopped, so it is the unit itself that has shrunk.
-        own_sd = math.sqrt(min(self.sizes.usual_sd, MOST_OWN_SD) ** 2 + noise_variance)
-        cuts = usual - _CUTS_SD * own_sd
-        n_under = np.searchsorted(np.sort(rested_sizes), cuts)
-        n_own_under = 2 * is_large.sum() * _SHARES_UNDER
-        could_be_background = cuts < LARGEST_BACKGROUND * math.sqrt(noise_variance)
-        # The next template is the mean of the spikes above the cut-off, and has the size 1 whatever they had so far.
-        spares_template = cuts <= 1 - own_sd
-        n_errors_saved = np.where(could_be_background & spares_template, n_under - 2 * n_own_under, 0)
-        return float(cuts[n_errors_saved.argmax()]) if n_errors_saved.max() > 1 else 0.0

@@ -7,7 +7,6 @@ import numpy as np
 from rtsort.core.arrays import Float32Array, FloatArray
 from rtsort.learning.spikes.space import Space
 from rtsort.learning.units import pairs
-from rtsort.learning.units.publication import FEWEST_SPIKES
 from rtsort.learning.units.track import Track
 
 MOST_LAG_MS = pairs.MOST_LAG_MS + 0.5
@@ -32,22 +31,6 @@ MOST_NOISE_SHARE = 0.1
 MEETING_MS = 1.5
 CHANCE_SD = 3
 """Spikes meet within this time, and chance explains a number of meetings up to these deviations over the expected."""
-BUSIER_RATIO = 8.0
-"""A unit has this many times the spikes, or more, of any one kind of its overlaps."""
-
-
-def may_be_overlaps(track: Track, others: Sequence[Track], now: int, space: Space) -> bool:
-    """Whether a template may be no more than those spikes of a busy unit that met some other spike.
-
-    They resemble that unit and are rare beside it. Unlike a neuron's spikes, they do not fit their own mean.
-    """
-    snippets = track.snippets
-    fresh_misfit = snippets.misfit[snippets.time > track.born]
-    if len(fresh_misfit) >= FEWEST_SPIKES and np.median(fresh_misfit) <= 1:
-        return False
-    least_rate_hz = BUSIER_RATIO * track.rate_hz(now, space)
-    busy = [other for other in others if other.is_published and other.rate_hz(now, space) > least_rate_hz]
-    return bool(pairs.lookalikes(track, busy, space))
 
 
 def is_sum(track: Track, others: Sequence[Track], space: Space) -> bool:

@@ -1,11 +1,14 @@
 """From a unit's snippets to its template, which is (n_sites, template_length) in the units of the input."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from rtsort.core.arrays import Float32Array, Float64Array, FloatArray, Int32Array
+from rtsort.core.model import template_span
 from rtsort.engine.conditioning import band
+from rtsort.engine.filters.timing import FIT_BEFORE_MS
 from rtsort.learning.spikes.features import squared_norms
 from rtsort.learning.spikes.snippets import Snippets, three_sums
 from rtsort.learning.spikes.space import Space
@@ -143,19 +146,29 @@ def _largest_power(noise: Float32Array) -> float:
     return scale * float(np.vdot(fourth_power, fourth_power)) ** (1 / 8)
 
 
+@functools.cache
+def _restoring_matrix(band_hz: tuple[float, float], rate_hz: float) -> Float32Array:
+    """A template times this is its part around the extremum, as it was before the band-pass.
+
+    Only the filter's phase is undone in full: restoring the frequencies that it removed would restore their noise.
+    """
+    n_before, length = template_span(rate_hz)
+    response = band.response(band_hz, rate_hz, 2 * length)
+    spectra = np.fft.rfft(np.eye(length), 2 * length) * response.conj() / (np.abs(response) ** 2 + RESTORE_FLOOR)
+    return np.fft.irfft(spectra)[:, : 2 * n_before + 1].astype(np.float32)
+
+
 def raw_extremum(wave: Float32Array, polarity: float, margin: float, space: Space) -> tuple[float, float]:
     """Where a band-passed waveform had its extremum before filtering, as a fractional index, and the sign there.
 
-    Only the filter's phase is undone in full: restoring the frequencies that it removed would restore their noise.
-    The phase of sign `polarity` counts `margin` times its size.
+    The phase of sign `polarity` counts `margin` times its size. A slow phase that comes long after the band-passed
+    peak does not count, since a fit would then miss that peak.
     """
-    n_fft = 2 * len(wave)
-    response = band.response(space.band_hz, space.rate_hz, n_fft)
-    spectrum = np.fft.rfft(wave, n_fft) * response.conj() / (np.abs(response) ** 2 + RESTORE_FLOOR)
-    raw = np.fft.irfft(spectrum)[: 2 * space.n_before + 1]
+    latest = int(np.abs(wave[: 2 * space.n_before + 1]).argmax()) + space.samples(FIT_BEFORE_MS)
+    raw = wave @ _restoring_matrix(space.band_hz, space.rate_hz)[:, : latest + 2]
     height = np.abs(raw) * np.where(raw * polarity > 0, margin, 1.0)
     top = int(height[1:-1].argmax()) + 1
     left, middle, right = raw[top - 1 : top + 2]
     curvature = 2 * middle - left - right
-    offset = np.clip(0.5 * (right - left) / curvature, -0.5, 0.5) if curvature else 0
+    offset = min(max(0.5 * (right - left) / curvature, -0.5), 0.5) if curvature else 0
     return top + float(offset), float(np.sign(middle))

@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, Int32Array, IntArray
+from rtsort.core.arrays import Float32Array, Float64Array, FloatArray, Int32Array, IntArray
 from rtsort.core.model import SURE_IDENTITY, Quality, Sizes, Unit
-from rtsort.engine.confidence import doubt
 from rtsort.learning.spikes import trains
 from rtsort.learning.spikes.features import TEMPORAL_RANK, allowed_misfit
 from rtsort.learning.spikes.snippets import USUAL_MISFIT, SnippetBuffer, Snippets, on_sites, shift
 from rtsort.learning.spikes.space import Space
-from rtsort.learning.units import templates
+from rtsort.learning.units import artefacts, templates
 from rtsort.learning.units.sizes import SizeRegression
 
 FEWEST_STORED_SPIKES = 250
@@ -80,16 +79,17 @@ class Status:
 
 
 class TrackSpikes(NamedTuple):
-    """One template's spikes in a stretch, in time order. The arrays are (n_spikes,), as in `Found`."""
+    """One template's spikes in a stretch, in time order."""
 
     time: Float64Array
-    size: Float32Array
-    widening: Float32Array
-    lead: Float32Array
-    is_labelled: BoolArray
-    """False where the match was too small to be the unit's."""
+    doubts: FloatArray
+    """(len(time), 2): see `confidence.doubt` and `confidence.chance_of_error`."""
+    forms: Float64Array
+    """(n_matches, 3): fatigue, size and widening. The matches that were too small to be labelled count too."""
+    misfit: Float64Array
+    """Of the spikes that are isolated."""
     snippets: Snippets
-    """Of those that are isolated."""
+    """Of those, or of a sample of them."""
 
 
 @dataclass
@@ -97,9 +97,15 @@ class _Change:
     """How the spikes since a template was estimated differ from what it led one to expect."""
 
     usual_misfit: float
+    n_stored: int = 0
+    n_isolated: int = 0
+    total_misfit: float = 0.0
     n_spikes: int = 0
-    excess_misfit: float = 0.0
     excess_size: float = 0.0
+
+    def mean_misfit(self, n_earlier: int) -> float:
+        """The usual one counts as `n_earlier` spikes."""
+        return (self.total_misfit + n_earlier * self.usual_misfit) / (self.n_isolated + n_earlier)
 
 
 class Track:
@@ -112,7 +118,6 @@ class Track:
     """(n_sites, template_length), in the units of the input. It is replaced, and never changed in place."""
     white: templates.WhiteTemplate
     _buffer: SnippetBuffer
-    _change: _Change
 
     def __init__(self, snippets: Snippets, space: Space, tracking: str) -> None:
         self.status = Status()
@@ -122,8 +127,8 @@ class Track:
         self.train = np.sort(snippets.time)
         self.n_matched = 0
         """Spikes that the template has been given since its birth."""
-        self.doubts: Float32Array = np.empty(0, np.float32)
-        """Of the latest matches: the probability that another explanation is the true one."""
+        self.doubts: FloatArray = np.empty((0, 2), np.float32)
+        """Of the latest spikes, as in `TrackSpikes`."""
         self.total_shift = 0.0
         """How far the template has been re-centred since birth, in samples."""
         self.identity = 1.0
@@ -143,6 +148,7 @@ class Track:
         self._is_franke = tracking == "franke"
         self._capacity = templates.FRANKE_SPIKES if self._is_franke else n_stored_spikes(space)
         self._buffer = SnippetBuffer(snippets, self._capacity)
+        self._change = _Change(USUAL_MISFIT)
         self._estimate_template(0.0, space)
 
     @staticmethod
@@ -191,7 +197,21 @@ class Track:
     @property
     def mean_doubt(self) -> float:
         """Over its latest spikes, each of which was matched before the template had learned from it."""
-        return float(self.doubts.sum()) / len(self.doubts) if len(self.doubts) else 0.0
+        return float(self.doubts[:, 0].sum()) / max(len(self.doubts), 1)
+
+    @property
+    def mean_error(self) -> float:
+        """The share of those that another explanation by the model should have had."""
+        return float(self.doubts[:, 1].sum()) / max(len(self.doubts), 1)
+
+    @property
+    def noise_distance(self) -> float:
+        """Of its template from nothing, in deviations of its filter's output."""
+        return (self.white.energy / max(self.noise_gain, 1.0)) ** 0.5
+
+    @property
+    def has_full_memory(self) -> bool:
+        return self._buffer.is_full and not self._is_franke
 
     @property
     def sizes(self) -> Sizes:
@@ -228,6 +248,13 @@ class Track:
 
     def whiten(self, space: Space) -> None:
         self.white = templates.whiten_template(self.template, self.sites, space)
+        self._is_transient: bool | None = None
+
+    def is_transient(self, space: Space) -> bool:
+        """See `artefacts.is_transient`. It is worked out once for each template."""
+        if self._is_transient is None:
+            self._is_transient = artefacts.is_transient(self.template, self.white.snr_peak, self.snippets, space)
+        return self._is_transient
 
     def add_noise_gain(self, measured: float) -> None:
         self.noise_gain += NOISE_GAIN_STEP * (measured - self.noise_gain)
@@ -238,12 +265,12 @@ class Track:
         self._keep(spikes)
 
     def _note_times(self, spikes: TrackSpikes) -> None:
-        times = spikes.time[spikes.is_labelled]
-        self.train = np.sort(np.concatenate([self.train, times]), kind="stable")[-TRAIN_SPIKES:]
-        self.n_matched += len(times)
+        self.train = np.concatenate([self.train, spikes.time])[-TRAIN_SPIKES:]
+        self.train.sort(kind="stable")
+        self.n_matched += len(spikes.time)
 
     def _keep(self, spikes: TrackSpikes) -> None:
-        self.doubts = np.concatenate([self.doubts, doubt(spikes.lead[spikes.is_labelled])])[-DOUBTS_KEPT:]
+        self.doubts = np.concatenate([self.doubts, spikes.doubts])[-DOUBTS_KEPT:]
         if len(spikes.snippets):
             self._buffer.add(spikes.snippets)
 
@@ -253,12 +280,11 @@ class Track:
         if is_held:
             return
         self._keep(spikes)
-        fatigue = trains.fatigue(spikes.time, self.train, space.rate_hz)
-        self._size_regression.add(fatigue, spikes.size, spikes.widening)
-
-        if len(spikes.snippets):
-            self._add_misfit(spikes.snippets.misfit, space)
-        self._add_change(spikes, fatigue)
+        self._size_regression.add(spikes.forms)
+        misfit = sorted(spikes.misfit.tolist())
+        if misfit:
+            self._add_misfit(misfit[len(misfit) // 2], len(misfit), space)
+        self._add_change(spikes, misfit)
         if self._is_template_stale():
             self._size_regression.fit(max(self.noise_gain, 1.0) / max(self.white.energy, 1.0))
             self._estimate_template(self.white.energy, space)
@@ -278,13 +304,19 @@ class Track:
 
     def absorb(self, other: "Track", lag: float, space: Space) -> None:
         """Take the spikes of a track that matches this one when read `lag` samples late."""
+        self.take_missed(other, lag, space)
+        self._size_regression = SizeRegression()
+        self.forget_doubts()
+
+    def take_missed(self, other: "Track", lag: float, space: Space) -> None:
+        """As `absorb`, but what has been measured of its own matches still holds."""
+        theirs = other.snippets.shifted(lag, space.basis)
+        is_new = (theirs.time < 0) | ~trains.coincide(theirs.time, np.sort(self.snippets.time), space.rate_hz)
         their_train = other.train + lag
         gained = their_train[~trains.coincide(their_train, self.train, space.rate_hz)]
         self.train = np.sort(np.concatenate([self.train, gained]))
         self._train_start = min(self._train_start, other._train_start)
-        self._replace_snippets(self.snippets + other.snippets.shifted(lag, space.basis), space)
-        self._size_regression = SizeRegression()
-        self.forget_doubts()
+        self._replace_snippets(self.snippets + theirs[is_new], space)
 
     def keep_group(self, snippets: Snippets, own: IntArray, others: list[IntArray], space: Space) -> None:
         """After a split of its `snippets` into groups, go on with the group `own`."""
@@ -339,13 +371,13 @@ class Track:
         else:
             fatigue = trains.fatigue(snippets.time, self.train, space.rate_hz)
             self.template = templates.adaptive_template(snippets, fatigue, last_energy, space)
-        self._change = _Change(usual_misfit=min(_total_misfit(snippets) / len(snippets), 1.0))
+        self._change = _Change(min(self._change.mean_misfit(min(len(snippets), FEWEST_STORED_SPIKES)), 1.0))
         self._recentre(space)
         self.whiten(space)
 
     def _recentre(self, space: Space) -> None:
         """Keep the template, its snippets and its train centred on its largest site and on its extremum."""
-        peaks = np.abs(self.template[:, space.shape_window]).max(axis=1)
+        peaks = np.abs(self.template[:, : 2 * space.n_before + 1]).max(axis=1)
         row = int(peaks.argmax()) if peaks.max() > MOVE_MARGIN * peaks[0] else 0
         margin = HIDDEN_POLARITY_MARGIN if self.status.hidden else POLARITY_MARGIN
         extremum, self._polarity = templates.raw_extremum(self.template[row], self._polarity, margin, space)
@@ -359,33 +391,32 @@ class Track:
             self.train = self.train + lag
             self.total_shift += lag
 
-    def _add_misfit(self, misfit: Float64Array, space: Space) -> None:
-        n_spikes = len(misfit)
+    def _add_misfit(self, median_misfit: float, n_spikes: int, space: Space) -> None:
         n_dimensions = TEMPORAL_RANK * len(space.core(self.sites))
-        median_energy_left = np.sort(misfit)[n_spikes // 2] * allowed_misfit(n_dimensions, self.white.energy)
+        median_energy_left = median_misfit * allowed_misfit(n_dimensions, self.white.energy)
         beyond_noise = max(0.0, float(median_energy_left) - NOISE_MISFIT * n_dimensions)
         share = min(beyond_noise / max(self.white.energy, 1.0), MOST_MISFIT_SHARE)
         self._misfit_share += (share - self._misfit_share) * n_spikes / (n_spikes + MISFIT_SHARE_SPIKES)
 
-    def _add_change(self, spikes: TrackSpikes, fatigue: Float64Array) -> None:
+    def _add_change(self, spikes: TrackSpikes, misfit: list[float]) -> None:
         change = self._change
-        excess_sizes = spikes.size - self._size_regression.expected_size(fatigue)
-        change.n_spikes += len(spikes.time)
-        change.excess_misfit += _total_misfit(spikes.snippets) - change.usual_misfit * len(spikes.snippets)
-        change.excess_size += float(excess_sizes @ spikes.is_labelled)
+        sizes = self.sizes
+        n_spikes = len(spikes.forms)
+        total_fatigue, total_size, _ = spikes.forms.sum(axis=0).tolist()
+        change.n_spikes += n_spikes
+        change.excess_size += total_size - n_spikes * sizes.usual - total_fatigue * (sizes.in_burst - sizes.usual)
+        change.n_stored += len(spikes.snippets)
+        change.n_isolated += len(misfit)
+        change.total_misfit += sum(min(value, MISFIT_CLIP) for value in misfit)
 
     def _is_template_stale(self) -> bool:
         change = self._change
         by_chance = CHANGE_SD * change.n_spikes**0.5
         size_sd = (self.sizes.usual_sd**2 + 1 / max(self.white.energy, 1.0)) ** 0.5
-        fits_worse = change.excess_misfit > MISFIT_SD * by_chance
+        fits_worse = change.total_misfit - change.n_isolated * change.usual_misfit > MISFIT_SD * by_chance
         has_other_size = abs(change.excess_size) > size_sd * by_chance
-        has_many_new = change.n_spikes >= NEW_SHARE * min(len(self.snippets), FEWEST_STORED_SPIKES)
+        has_many_new = change.n_stored >= NEW_SHARE * min(len(self.snippets), FEWEST_STORED_SPIKES)
         return fits_worse or has_other_size or has_many_new
-
-
-def _total_misfit(snippets: Snippets) -> float:
-    return float(np.minimum(snippets.misfit, MISFIT_CLIP).sum())
 
 
 def _seeds(template: Float32Array, sites: Int32Array, n_copies: int, space: Space) -> Snippets:

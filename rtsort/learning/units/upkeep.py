@@ -10,13 +10,13 @@ import numpy as np
 from rtsort.core.arrays import IntArray
 from rtsort.core.model import SURE_IDENTITY, UNCHECKED_IDENTITY
 from rtsort.core.records import Event
-from rtsort.learning.clustering import grouping, one_or_two
+from rtsort.learning.clustering import density, one_or_two, splitting
 from rtsort.learning.edits import Edit, retirement_event
 from rtsort.learning.noise.interference import transient_event
 from rtsort.learning.spikes import point_source
 from rtsort.learning.spikes.snippets import Snippets
 from rtsort.learning.spikes.space import Space
-from rtsort.learning.units import artefacts, fragments, pairs, publication, sums
+from rtsort.learning.units import fragments, pairs, publication, sums
 from rtsort.learning.units.track import FEWEST_STORED_SPIKES, Status, Track
 
 FEWEST_PLACES = 12
@@ -33,6 +33,9 @@ FEWEST_REVIEW_SPIKES = 10
 MOST_REVIEW_SPIKES = 3 * FEWEST_STORED_SPIKES
 """It is tried again when their number has grown by this share, within these limits."""
 REVIEW_AFTER_SPLIT_SPIKES = 15
+YOUNG_SPIKES = 30
+"""A template of fewer spikes is so noisy that it loses some of its own to an older lookalike. When those turn up
+again as a cluster, it is given them."""
 BIRTH_LOOKALIKES = 3
 MERGE_LOOKALIKES = 2
 """How many of the most similar units a new cluster, or a unit under review, is tested against."""
@@ -193,9 +196,7 @@ class UnitSet:
             if _is_background(track):
                 is_unmistakable = is_last and track.n_matched == 0 and self._is_unmistakable(track, space)
                 is_ready = is_unmistakable or publication.has_proved_itself(track, moment.age_s(track))
-                if not is_ready or sums.may_be_overlaps(track, self._tracks, moment.now, space):
-                    continue
-                if self._screen(track, moment) and not self._remove_if_redundant(track, moment):
+                if is_ready and self._screen(track, moment) and not self._remove_if_redundant(track, moment):
                     self._publish(track, space)
             elif publication.is_lost_in_background(track) and not track.status.curated:
                 if self._merge_if_duplicate(track, moment):  # Two templates of one neuron leave each other in doubt.
@@ -232,6 +233,8 @@ class UnitSet:
                 has_stopped = len(other.train) > 0 and other.train[-1] < track.train[len(track.train) // 2]
                 if has_stopped:
                     self._merge(other, track, -lookalike.lag, space)
+                elif len(other.snippets) < YOUNG_SPIKES:
+                    other.take_missed(track, -lookalike.lag, space)
                 return
         if sums.is_sum(track, self._tracks, space):
             return
@@ -262,7 +265,7 @@ class UnitSet:
     def _split_if_mixed(self, track: Track, moment: Moment) -> None:
         space = moment.space
         snippets = track.real_snippets
-        groups = grouping.split(snippets, track.train, space)
+        groups = splitting.split(snippets, track.train, space)
         if len(groups) == 1:
             return
         # The id stays with the neuron that the template has stood for: the one with most energy in the older spikes.
@@ -302,7 +305,7 @@ class UnitSet:
             other = lookalike.track
             if other.id in distinct_ids or any(t.is_published and t.may_be_itself is None for t in (track, other)):
                 continue
-            if min(len(track.real_snippets), len(other.real_snippets)) < grouping.SMALLEST_CLUSTER:
+            if min(len(track.real_snippets), len(other.real_snippets)) < density.SMALLEST_CLUSTER:
                 continue
             for_two = pairs.evidence_for_two(track, lookalike, space)
             if CERTAIN_EVIDENCE < for_two < np.inf:
@@ -347,7 +350,7 @@ class UnitSet:
         Those are marked `silent`, but for spikelets, which go out unsorted.
         """
         space = moment.space
-        is_transient = artefacts.is_transient(track, space)
+        is_transient = track.is_transient(space)
         if is_transient and not track.status.silent and moment.now >= self._transient_event_due:
             self._transient_event_due = moment.now + round(TRANSIENT_EVENT_INTERVAL_S * space.rate_hz)
             self._events.append(transient_event(track.template, track.sites, space))

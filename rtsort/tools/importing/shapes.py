@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from rtsort.core.arrays import Float32Array, Float64Array
-from rtsort.learning.clustering import grouping
+from rtsort.learning.clustering import splitting
 from rtsort.learning.noise.levels import MEMORY_STRETCHES, NoiseTracker
 from rtsort.learning.spikes.snippets import USUAL_MISFIT, Snippets, cut
 from rtsort.learning.spikes.space import Space
@@ -99,7 +99,7 @@ def _misfit(spikes: Float32Array, mean: Mean, space: Space) -> Float64Array:
 
 def split_by_shape(group: Group, snippets: Snippets, space: Space) -> list[Group]:
     """A group for each shape, the commonest first. Spikes that were given to no other shape count as the first's."""
-    parts = sorted(grouping.split(snippets, group.train, space), key=len, reverse=True)
+    parts = sorted(splitting.split(snippets, group.train, space), key=len, reverse=True)
     fewest = max(FEWEST_SPIKES, LEAST_SHAPE_SHARE * len(snippets))
     shape_trains = [np.sort(snippets.time[part]) for part in parts[:MOST_SHAPES] if len(part) >= fewest]
     if len(shape_trains) < 2:

@@ -7,7 +7,7 @@ import pytest
 
 import rtsort
 from rtsort.core.probe import bundle
-from rtsort.learning.clustering import grouping, one_or_two
+from rtsort.learning.clustering import one_or_two, splitting
 from rtsort.learning.spikes import trains
 from rtsort.learning.spikes.features import Features
 from rtsort.learning.units import publication, upkeep
@@ -142,7 +142,7 @@ def test_noise_in_many_dimensions_is_seldom_cut_in_two():
         points = 1.1 * rng.standard_normal((250, 54), np.float32)
         time = np.sort(rng.uniform(0, 40 * RATE_HZ, 250))
         spikes = Features(points, time, 0.3 * rng.standard_normal((250, 7)), 1.0)
-        n_cut += grouping.bisect(spikes, RATE_HZ) is not None
+        n_cut += splitting.bisect(spikes, RATE_HZ) is not None
     assert n_cut <= 4
 
 
