@@ -10,7 +10,7 @@ from rtsort.engine.kernels.lanes import WIDTH, highest, larger, load, next_set, 
 
 MISFIT_SHARE = 0.5
 """What is left after subtracting a spike is no spike of its own unless it passes this share of what was taken."""
-LEFTOVER_SHARE = 0.15
+LEFTOVER_SHARE = 0.2
 """Nor unless it passes this share of the largest spike that was taken nearby in the last few ms: it may be its lobe."""
 REBOUND_SHARE = 0.65
 """The high-pass adds to a spike's rebound and takes from its extremum, so the rebound counts only this much."""
@@ -86,6 +86,6 @@ def leftover(stream: Stream, bank: Bank, timing: Timing, channel: int, column: i
     largest = zeros()
     for k in range(bank.core.start[channel], bank.core.start[channel + 1]):
         site = bank.core.site[k]
-        for t in range(column - 2 * timing.unsorted_dead, column + timing.look_ahead, WIDTH):
+        for t in range(column - timing.tail, column + timing.look_ahead, WIDTH):
             largest = larger(largest, abs(load(stream.wave_explained, site, t)) * stream.inverse_sigma[site])
     return LEFTOVER_SHARE * highest(largest)

@@ -126,7 +126,7 @@ def new_found(room: int) -> Found:
 
 
 def new_stream(n_channels: int, timing: Timing) -> Stream:
-    before_window = max(2 * timing.level_window, timing.template_before)
+    before_window = max(2 * timing.level_window, timing.template_before, timing.tail)
     n_kept = round_up(timing.n_seen + before_window + WIDTH, WIDTH)
     least_width = n_kept + SPAN + timing.template_length + TILE + 2 * LONG_RUN
     # An odd number of cache lines per row spreads the channels over the cache.

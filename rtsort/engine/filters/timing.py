@@ -24,6 +24,8 @@ QUIET_MS = 0.45
 """Filters that fire again this soon after a fit have nothing new to tell."""
 UNSORTED_DEAD_MS = 1.5
 """Covers the overshoot after a spike."""
+TAIL_MS = 5.0
+"""A large spike rings for this long after its extremum, which is longer than its template."""
 RECOVERY_MS = 15.0
 """The time constant with which a neuron's spikes regain their size and width after it has fired."""
 LEVEL_MS = 2.0
@@ -53,6 +55,7 @@ class Timing(NamedTuple):
     refractory: int
     quiet: int
     unsorted_dead: int
+    tail: int
     recovery: int
     level_window: int
     band_delay: int
@@ -86,6 +89,7 @@ def timing_for(settings: Settings, rate_hz: float) -> Timing:
         refractory=count(REFRACTORY_MS),
         quiet=count(QUIET_MS),
         unsorted_dead=count(UNSORTED_DEAD_MS),
+        tail=count(TAIL_MS),
         recovery=count(RECOVERY_MS),
         level_window=round_up(count(LEVEL_MS), WIDTH),
         band_delay=band.typical_delay(band.pass_band_hz(settings, rate_hz), rate_hz),

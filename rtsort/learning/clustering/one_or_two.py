@@ -38,9 +38,10 @@ STUDENT_DOF = 12
 LEAST_VARIANCE = 0.8
 """Of `Features.points`. A Student distribution's own variance is a little more than this figure of it."""
 USUAL_VARIANCE = 1.15
+USUAL_SIZE_SD = 0.1
+"""A neuron's variance is up to the first figure times `Features.roughness`, plus what its sizes add by the second."""
 LOG_VARIANCE_SD = 0.3
-"""A neuron's variance is up to the first figure times `Features.roughness`, or beyond that by a factor whose
-logarithm has this deviation."""
+"""It exceeds that by a factor whose logarithm has this deviation."""
 MOST_SD_RATIO = 2.0
 """The most that two neurons' spreads differ."""
 MOST_EM_ROUNDS = 10
@@ -55,7 +56,7 @@ class _Mixture(NamedTuple):
     distance: float
     """Between the two means."""
     variance: float
-    """The geometric mean of the two."""
+    """The geometric mean of the two, as measured."""
 
 
 def regression_slopes(values: FloatArray, covariates: Float64Array) -> FloatArray:
@@ -101,7 +102,8 @@ def held_out_projection(points: Float32Array, is_second: BoolArray) -> Float64Ar
 def _fit_students(values: Float64Array, p_second: Float64Array, weights: Float64Array) -> tuple[float, ...]:
     """Fits two Student distributions, `a` and `b`, by expectation-maximisation.
 
-    Returns the log-likelihood, the distance of the means, the two variances, and the share of `b`. It updates
+    Returns the log-likelihood, the distance of the means, and the arithmetic and geometric means of the variances.
+    It updates
     `p_second`, each value's probability of being `b`'s. `weights` (3, n_values) is scratch space: values that lie far
     out in a distribution's tails count less, and the last row is each value's density.
     """
@@ -123,8 +125,10 @@ def _fit_students(values: Float64Array, p_second: Float64Array, weights: Float64
         mean_a = sum_a / weight_a
         mean_b = sum_b / weight_b
         share_b = count_b / len(values)
-        variance_a = max((squares_a - mean_a * sum_a) / count_a, LEAST_VARIANCE)
-        variance_b = max((squares_b - mean_b * sum_b) / count_b, LEAST_VARIANCE)
+        measured_a = (squares_a - mean_a * sum_a) / count_a
+        measured_b = (squares_b - mean_b * sum_b) / count_b
+        variance_a = max(measured_a, LEAST_VARIANCE)
+        variance_b = max(measured_b, LEAST_VARIANCE)
         has_b = share_b > 1e-6
         if has_b:
             variance_a = min(variance_a, MOST_SD_RATIO**2 * variance_b)
@@ -152,16 +156,17 @@ def _fit_students(values: Float64Array, p_second: Float64Array, weights: Float64
                 product = 1.0
         if abs(likelihood - last_likelihood) < EM_TOLERANCE:
             break
-    return likelihood, abs(mean_b - mean_a), variance_a, variance_b, share_b
+    mean_variance = variance_a + share_b * (variance_b - variance_a)
+    return likelihood, abs(mean_b - mean_a), mean_variance, math.sqrt(max(measured_a * measured_b, 1e-18))
 
 
-def _fit_mixture(values: Float64Array, is_second: BoolArray, roughness: float) -> _Mixture:
+def _fit_mixture(values: Float64Array, is_second: BoolArray, usual_variance: float) -> _Mixture:
     """Two Student distributions. The fit starts from `is_second`, and if that is all False, there is only one."""
     p_second = is_second.astype(np.float64)
-    likelihood, distance, first, second, share = _fit_students(values, p_second, np.empty((3, len(values))))
-    excess = max(0.0, math.log((first + share * (second - first)) / (USUAL_VARIANCE * roughness)))
+    likelihood, distance, mean_variance, measured = _fit_students(values, p_second, np.empty((3, len(values))))
+    excess = max(0.0, math.log(mean_variance / usual_variance))
     log_prior = -0.5 * (excess / LOG_VARIANCE_SD) ** 2
-    return _Mixture(likelihood + log_prior, p_second, distance, math.sqrt(first * second))
+    return _Mixture(likelihood + log_prior, p_second, distance, measured)
 
 
 def shape_evidence(spikes: Features, is_second: BoolArray) -> tuple[float, Float64Array]:
@@ -169,14 +174,15 @@ def shape_evidence(spikes: Features, is_second: BoolArray) -> tuple[float, Float
     evidence, two = _compare(spikes, is_second)
     if evidence > 0 and _is_continuum(two, spikes.noise_variance):
         # Two large neurons may each be drawn out, as by their bursts. The gap then shows only across that direction.
-        evidence, two = _compare(spikes._replace(points=_across_spread(spikes.points, is_second)), is_second)
+        sheared = spikes.points @ _across_spread(spikes.points, is_second)
+        evidence, two = _compare(spikes._replace(points=sheared), is_second)
         if _is_continuum(two, spikes.noise_variance):
             evidence = min(evidence, 0.0)
     return evidence, two.p_second
 
 
 def _across_spread(points: Float32Array, is_second: BoolArray) -> Float32Array:
-    """The points, sheared so that the line between the groups' means is Fisher's discriminant, at its true scale."""
+    """The matrix that makes Fisher's discriminant the line between the groups' means, at its true scale."""
     first_mean = points[~is_second].mean(axis=0)
     second_mean = points[is_second].mean(axis=0)
     within = points - np.where(is_second[:, None], second_mean, first_mean)
@@ -184,12 +190,17 @@ def _across_spread(points: Float32Array, is_second: BoolArray) -> Float32Array:
     spread = np.sqrt(np.maximum(np.square(within @ axes).mean(axis=0) / chance_variance(points), 1))
     shrink = np.eye(len(axes)) - (axes * (1 - 1 / spread)) @ axes.T
     line = (second_mean - first_mean) @ shrink
-    return np.asarray(points @ shrink * (np.linalg.norm(line) / np.linalg.norm(line @ shrink)), np.float32)
+    return np.asarray(shrink * (np.linalg.norm(line) / np.linalg.norm(line @ shrink)), np.float32)
 
 
 def _compare(spikes: Features, is_second: BoolArray) -> tuple[float, _Mixture]:
-    """The log odds of two neurons over one along the line between the groups, and the fit of two."""
+    """Along the line between the groups: the log odds of two neurons over one, and the fit of two."""
     projection = held_out_projection(spikes.points, is_second)
+    mean = spikes.points.sum(axis=0) / len(projection)
+    line = is_second.astype(np.float32) @ spikes.points / np.count_nonzero(is_second) - mean
+    line /= (line @ line + 1e-9) ** 0.5
+    usual_variance = USUAL_VARIANCE * spikes.roughness + (USUAL_SIZE_SD * float(mean @ line)) ** 2
+
     design = np.column_stack([spikes.covariates, GAP_SCALE * is_second])
     design -= design.sum(axis=0) / len(design)
     states = design[:, :N_STATES]
@@ -199,9 +210,9 @@ def _compare(spikes: Features, is_second: BoolArray) -> tuple[float, _Mixture]:
     # Drift is measured within the groups for both hypotheses, since their snippets may cover different times.
     detrended = projection - trends @ slopes_within[N_STATES:-1]
     one = _fit_mixture(
-        detrended - states @ regression_slopes(detrended, states), np.zeros_like(is_second), spikes.roughness
+        detrended - states @ regression_slopes(detrended, states), np.zeros_like(is_second), usual_variance
     )
-    two = _fit_mixture(detrended - states @ slopes_within[:N_STATES], is_second, spikes.roughness)
+    two = _fit_mixture(detrended - states @ slopes_within[:N_STATES], is_second, usual_variance)
     return two.log_posterior - one.log_posterior, two
 
 

@@ -4,14 +4,13 @@ import numpy as np
 
 from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, IntArray
 from rtsort.learning.clustering import density, one_or_two
+from rtsort.learning.clustering.density import SMALLEST_CLUSTER
 from rtsort.learning.spikes import trains
 from rtsort.learning.spikes.axes import strongest_axes
 from rtsort.learning.spikes.features import N_AXES, Features, extract_features, squared_norms
 from rtsort.learning.spikes.snippets import Snippets
 from rtsort.learning.spikes.space import Space
 
-SMALLEST_PART = 4
-"""In spikes."""
 ODD_SPIKES = 24
 """A rare neuron is looked for among this many spikes, which lie furthest from the mean."""
 REFIT_EVIDENCE_PER_SPIKE = -0.02
@@ -24,7 +23,7 @@ def _best_gap(along_axes: Float32Array) -> BoolArray:
     """The cut across one of the axes that two Gaussians of one width fit best. The values (n_axes, n) are centred."""
     n_values = along_axes.shape[1]
     ordered = np.sort(along_axes).astype(np.float64)
-    n_left = np.arange(SMALLEST_PART, n_values - SMALLEST_PART + 1)
+    n_left = np.arange(SMALLEST_CLUSTER, n_values - SMALLEST_CLUSTER + 1)
     n_right = n_values - n_left
     total = squared_norms(ordered)[:, None] + 1e-9
     between = np.cumsum(ordered, axis=1)[:, n_left - 1] ** 2 * (n_values / (n_left * n_right))
@@ -35,7 +34,7 @@ def _best_gap(along_axes: Float32Array) -> BoolArray:
 
 
 def _has_two_sides(is_second: BoolArray) -> bool:
-    return SMALLEST_PART <= np.count_nonzero(is_second) <= len(is_second) - SMALLEST_PART
+    return SMALLEST_CLUSTER <= np.count_nonzero(is_second) <= len(is_second) - SMALLEST_CLUSTER
 
 
 def _odd_ones(points: Float32Array) -> BoolArray:
@@ -43,7 +42,7 @@ def _odd_ones(points: Float32Array) -> BoolArray:
     energy = squared_norms(points) + 1e-9
     odd = np.argsort(energy)[-ODD_SPIKES:]
     along_odd = points[odd] @ points.T / np.sqrt(energy[odd, None])
-    reach = np.sort(along_odd)[:, -SMALLEST_PART - 1]
+    reach = np.sort(along_odd)[:, -SMALLEST_CLUSTER - 1]
     best = reach.argmax()
     return along_odd[best] >= reach[best]
 
@@ -79,7 +78,7 @@ def _judge_cut(spikes: Features, proposed: BoolArray, rate_hz: float) -> tuple[f
 def bisect(spikes: Features, rate_hz: float) -> tuple[IntArray, IntArray] | None:
     """The indices of two groups, if the spikes come from more than one neuron."""
     kept = density.inliers(spikes.points)
-    if len(kept) < 2 * SMALLEST_PART:
+    if len(kept) < 2 * SMALLEST_CLUSTER:
         return None
     spikes = spikes.at(kept)
     halves = None
@@ -95,7 +94,7 @@ def bisect(spikes: Features, rate_hz: float) -> tuple[IntArray, IntArray] | None
 def split(snippets: Snippets, train: Float64Array, space: Space) -> list[IntArray]:
     """The indices of each neuron's snippets. `train` has the times of these spikes, and of any that were not stored."""
     halves = None
-    if len(snippets) >= 2 * SMALLEST_PART:
+    if len(snippets) >= 2 * SMALLEST_CLUSTER:
         halves = bisect(extract_features(snippets, train, space), space.rate_hz)
     if halves is None:
         return [np.arange(len(snippets))]

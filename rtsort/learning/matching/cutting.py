@@ -20,9 +20,6 @@ from rtsort.learning.spikes.snippets import Snippets, cut_rows, site_table
 from rtsort.learning.spikes.space import Space
 from rtsort.learning.units.track import Track, TrackSpikes
 
-SAMPLED_SPIKES = 6
-"""Once a unit's memory is full, a stretch adds an even sample of about this many spikes, and as many that fit worst.
-So a busy unit remembers a longer time, and above all the spikes that may be a rare neighbour's."""
 _SPIKES_AT_ONCE = 128
 """Their samples fit into the cache."""
 
@@ -75,16 +72,6 @@ def _tabulate(
     table = _Table._make([np.concatenate(columns) for columns in zip(*parts, strict=True)])
     order = np.lexsort((table.column, table.owner))
     return table.at(order[table.owner[order] >= 0])
-
-
-def _sample(clean: _Table, is_sampled: BoolArray) -> IntArray:
-    """The rows whose snippets are to be stored. `is_sampled` has an entry for each track."""
-    n_of_owner = np.bincount(clean.owner)[clean.owner]
-    rank_in_time = np.arange(len(clean.owner)) - np.searchsorted(clean.owner, clean.owner)
-    is_stored = ~is_sampled[clean.owner] | (rank_in_time % np.maximum(1, n_of_owner // SAMPLED_SPIKES) == 0)
-    worst_first = np.lexsort((-clean.misfit, clean.owner))
-    is_stored[worst_first[rank_in_time < SAMPLED_SPIKES]] = True
-    return np.flatnonzero(is_stored)
 
 
 @kernel
@@ -153,9 +140,7 @@ def spikes_by_track(
     labelled = table.at(np.flatnonzero(table.is_labelled))
     labelled_time = start + labelled.column
     doubts = np.column_stack([doubt(labelled.lead), chance_of_error(labelled.lead)])
-    clean = table.at(np.flatnonzero(table.is_clean))
-    is_sampled = np.array([track.has_full_memory and not space.sway.is_seen for track in tracks])
-    stored = clean.at(_sample(clean, is_sampled))
+    stored = table.at(np.flatnonzero(table.is_clean))
     stored_time = start + stored.column
     waves = _cut_out(stored, site_table([track.sites for track in tracks])[stored.owner], batches, residual, space)
 
@@ -164,14 +149,12 @@ def spikes_by_track(
         return list(map(slice, edges, edges[1:]))
 
     dealt = []
-    for track, in_all, in_labelled, in_clean, in_stored in zip(
-        tracks, slices(table), slices(labelled), slices(clean), slices(stored), strict=True
+    for track, in_all, in_labelled, in_stored in zip(
+        tracks, slices(table), slices(labelled), slices(stored), strict=True
     ):
         if in_all.stop > in_all.start:
             sites = track.sites
             snippets = Snippets(sites, waves[in_stored, : len(sites)], stored_time[in_stored], stored.misfit[in_stored])
-            spikes = TrackSpikes(
-                labelled_time[in_labelled], doubts[in_labelled], forms[in_all], clean.misfit[in_clean], snippets
-            )
+            spikes = TrackSpikes(labelled_time[in_labelled], doubts[in_labelled], forms[in_all], snippets)
             dealt.append((track, spikes))
     return dealt

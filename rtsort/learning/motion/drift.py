@@ -149,7 +149,9 @@ class MotionTracker:
         if self.shift_um is None:
             return False
         n_unexplained = int(np.count_nonzero(unexplained.height > LARGE_PEAK))
-        n_fitting = sum(np.count_nonzero(spikes.misfit <= 1) for track, spikes in spikes_by_track if _is_large(track))
+        n_fitting = sum(
+            np.count_nonzero(spikes.snippets.misfit <= 1) for track, spikes in spikes_by_track if _is_large(track)
+        )
         unexplained_share = n_unexplained / max(1, n_unexplained + n_fitting)
         has_risen = unexplained_share > self._usual_unexplained_share + UNEXPLAINED_RISE
         self._usual_unexplained_share += UNEXPLAINED_STEP * (unexplained_share - self._usual_unexplained_share)

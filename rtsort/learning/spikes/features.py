@@ -91,7 +91,7 @@ def extract_features(snippets: Snippets, train: Float64Array, space: Space) -> F
 
     energy = np.sort(squared_norms(points))[n_spikes // 2] - points.shape[1]
     variance = max(1.0, SHAPE_VARIANCE * float(energy))
-    points = _shrink_along(variations, points, variance) / variance**0.5
+    points = points @ _shrinking_matrix(variations, variance)
     return Features(points, snippets.time, _covariates(snippets.time, train, space), 1 / variance, _roughness(points))
 
 
@@ -123,13 +123,13 @@ def _variation_matrices(band_hz: tuple[float, float], rate_hz: float) -> Float32
     return np.array([with_size, with_width, with_time], np.float32) @ basis.T
 
 
-def _shrink_along(variations: Float32Array, points: Float32Array, variance: float) -> Float32Array:
-    """The points, shrunk in the directions of `variations` until these and the noise make no more than `variance`."""
+def _shrinking_matrix(variations: Float32Array, variance: float) -> Float32Array:
+    """Brings `variance` to 1 in every direction, and also what `variations` and the noise make, if that is more."""
     axis_variances, mixtures = np.linalg.eigh(variations @ variations.T)
     axis_variances = np.maximum(axis_variances, 1e-6)
     axes = mixtures.T @ variations / np.sqrt(axis_variances[:, None])
     kept_share = np.sqrt(variance / np.maximum(1 + axis_variances, variance))
-    return points - (points @ axes.T * (1 - kept_share)) @ axes
+    return (np.eye(axes.shape[1], dtype=np.float32) - (axes.T * (1 - kept_share)) @ axes) / variance**0.5
 
 
 def _covariates(time: Float64Array, train: Float64Array, space: Space) -> Float64Array:

@@ -89,10 +89,6 @@ class SnippetBuffer:
         self._n_added += len(new.time)
         self.held = ring if self._n_added >= capacity else ring[: self._n_added]
 
-    @property
-    def is_full(self) -> bool:
-        return self.held is self._ring
-
     def add_to_all(self, wave: Float32Array) -> None:
         """`wave` is (n_sites, n_components)."""
         self.held.waves[:] += wave

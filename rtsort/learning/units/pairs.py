@@ -181,7 +181,7 @@ def evidence_for_two(track: Track, lookalike: Lookalike, space: Space) -> float:
     spikes = spikes.at(kept)
     is_theirs = kept >= len(ours)
     if one_or_two.are_halves_of_one(spikes, is_theirs, is_fresh=spikes.time > max(track.born, other.born)):
-        from_shapes = 0.0
+        from_shapes = -one_or_two.ONE_NEURON
     else:
         from_shapes, _ = one_or_two.shape_evidence(spikes, is_theirs)
     return from_shapes + one_or_two.timing_evidence(track.train, their_train, space.rate_hz)

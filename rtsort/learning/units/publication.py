@@ -38,7 +38,8 @@ PROOF_SPIKES = 2
 """It takes the first number of spikes. With the second, a quarter of that doubt is allowed."""
 HIDING_MARGIN = 0.1
 PROBATION_SPIKES = 10
-"""A published unit is hidden again at this much more doubt than it is allowed, once it has this many spikes."""
+LATEST_SPIKES = 50
+"""A published unit is hidden again at this much more doubt than it is allowed, over these numbers of latest spikes."""
 
 
 def is_faint(track: Track) -> bool:
@@ -92,5 +93,6 @@ def _most_doubt(track: Track) -> float:
 
 
 def is_lost_in_background(track: Track) -> bool:
-    is_doubted = len(track.doubts) >= PROBATION_SPIKES and track.mean_doubt > _most_doubt(track) + HIDING_MARGIN
+    doubts = track.doubts[-LATEST_SPIKES:, 0]
+    is_doubted = len(doubts) >= PROBATION_SPIKES and doubts.sum() / len(doubts) > _most_doubt(track) + HIDING_MARGIN
     return is_doubted or track.white.energy < BIRTH_DISTANCE**2

@@ -22,9 +22,8 @@ ASSESS_EVERY = 4
 """Units with a settled verdict take turns, and each is assessed for one model in this many."""
 GOOD_ERROR_RATE = 0.1
 """A unit is good if its missed and false spikes sum to no more than this share."""
-FALSE_PER_DOUBT = 1.25
-MISSED_PER_DOUBT = 0.9
-"""Against ground truth, a unit's false and missed spikes are these multiples of the mean doubt of its spikes."""
+ERROR_MARGIN = 1.4
+"""Against ground truth, a unit's missed and its false spikes are each this multiple of `Track.mean_error`."""
 UNSEEN_FALSE = 0.3
 """Each unit is charged with this many false spikes, so that a few clean ones do not make it sure."""
 VIOLATION_MS = 2.0
@@ -81,8 +80,8 @@ def _measure_quality(
 
     noise_distance = track.noise_distance
     under_threshold = _share_under_threshold(noise_distance, track.sizes.usual_sd, rate_hz)
-    miss_rate = max(under_threshold, MISSED_PER_DOUBT * track.mean_doubt)
-    false_by_doubt = FALSE_PER_DOUBT * track.mean_doubt + UNSEEN_FALSE / (1 + track.n_matched)
+    miss_rate = max(under_threshold, ERROR_MARGIN * track.mean_error)
+    false_by_doubt = ERROR_MARGIN * track.mean_error + UNSEEN_FALSE / (1 + track.n_matched)
     false_rate = max(false_by_doubt, _contamination(train, n_violations, space.rate_hz))
 
     is_provisional = len(track.doubts) < SETTLED_SPIKES or track.identity < SURE_IDENTITY

@@ -8,7 +8,6 @@ import numpy as np
 from rtsort.core.arrays import Float32Array, Float64Array, FloatArray, Int32Array
 from rtsort.core.model import template_span
 from rtsort.engine.conditioning import band
-from rtsort.engine.filters.timing import FIT_BEFORE_MS
 from rtsort.learning.spikes.features import squared_norms
 from rtsort.learning.spikes.snippets import Snippets, three_sums
 from rtsort.learning.spikes.space import Space
@@ -161,11 +160,9 @@ def _restoring_matrix(band_hz: tuple[float, float], rate_hz: float) -> Float32Ar
 def raw_extremum(wave: Float32Array, polarity: float, margin: float, space: Space) -> tuple[float, float]:
     """Where a band-passed waveform had its extremum before filtering, as a fractional index, and the sign there.
 
-    The phase of sign `polarity` counts `margin` times its size. A slow phase that comes long after the band-passed
-    peak does not count, since a fit would then miss that peak.
+    The phase of sign `polarity` counts `margin` times its size.
     """
-    latest = int(np.abs(wave[: 2 * space.n_before + 1]).argmax()) + space.samples(FIT_BEFORE_MS)
-    raw = wave @ _restoring_matrix(space.band_hz, space.rate_hz)[:, : latest + 2]
+    raw = wave @ _restoring_matrix(space.band_hz, space.rate_hz)
     height = np.abs(raw) * np.where(raw * polarity > 0, margin, 1.0)
     top = int(height[1:-1].argmax()) + 1
     left, middle, right = raw[top - 1 : top + 2]

@@ -86,10 +86,8 @@ class TrackSpikes(NamedTuple):
     """(len(time), 2): see `confidence.doubt` and `confidence.chance_of_error`."""
     forms: Float64Array
     """(n_matches, 3): fatigue, size and widening. The matches that were too small to be labelled count too."""
-    misfit: Float64Array
-    """Of the spikes that are isolated."""
     snippets: Snippets
-    """Of those, or of a sample of them."""
+    """Of the spikes that are isolated."""
 
 
 @dataclass
@@ -97,15 +95,9 @@ class _Change:
     """How the spikes since a template was estimated differ from what it led one to expect."""
 
     usual_misfit: float
-    n_stored: int = 0
-    n_isolated: int = 0
-    total_misfit: float = 0.0
     n_spikes: int = 0
+    excess_misfit: float = 0.0
     excess_size: float = 0.0
-
-    def mean_misfit(self, n_earlier: int) -> float:
-        """The usual one counts as `n_earlier` spikes."""
-        return (self.total_misfit + n_earlier * self.usual_misfit) / (self.n_isolated + n_earlier)
 
 
 class Track:
@@ -118,6 +110,7 @@ class Track:
     """(n_sites, template_length), in the units of the input. It is replaced, and never changed in place."""
     white: templates.WhiteTemplate
     _buffer: SnippetBuffer
+    _change: _Change
 
     def __init__(self, snippets: Snippets, space: Space, tracking: str) -> None:
         self.status = Status()
@@ -148,7 +141,6 @@ class Track:
         self._is_franke = tracking == "franke"
         self._capacity = templates.FRANKE_SPIKES if self._is_franke else n_stored_spikes(space)
         self._buffer = SnippetBuffer(snippets, self._capacity)
-        self._change = _Change(USUAL_MISFIT)
         self._estimate_template(0.0, space)
 
     @staticmethod
@@ -208,10 +200,6 @@ class Track:
     def noise_distance(self) -> float:
         """Of its template from nothing, in deviations of its filter's output."""
         return (self.white.energy / max(self.noise_gain, 1.0)) ** 0.5
-
-    @property
-    def has_full_memory(self) -> bool:
-        return self._buffer.is_full and not self._is_franke
 
     @property
     def sizes(self) -> Sizes:
@@ -281,7 +269,7 @@ class Track:
             return
         self._keep(spikes)
         self._size_regression.add(spikes.forms)
-        misfit = sorted(spikes.misfit.tolist())
+        misfit = sorted(spikes.snippets.misfit.tolist())
         if misfit:
             self._add_misfit(misfit[len(misfit) // 2], len(misfit), space)
         self._add_change(spikes, misfit)
@@ -371,13 +359,13 @@ class Track:
         else:
             fatigue = trains.fatigue(snippets.time, self.train, space.rate_hz)
             self.template = templates.adaptive_template(snippets, fatigue, last_energy, space)
-        self._change = _Change(min(self._change.mean_misfit(min(len(snippets), FEWEST_STORED_SPIKES)), 1.0))
+        self._change = _Change(min(float(np.minimum(snippets.misfit, MISFIT_CLIP).sum()) / len(snippets), 1.0))
         self._recentre(space)
         self.whiten(space)
 
     def _recentre(self, space: Space) -> None:
         """Keep the template, its snippets and its train centred on its largest site and on its extremum."""
-        peaks = np.abs(self.template[:, : 2 * space.n_before + 1]).max(axis=1)
+        peaks = np.abs(self.template[:, space.shape_window]).max(axis=1)
         row = int(peaks.argmax()) if peaks.max() > MOVE_MARGIN * peaks[0] else 0
         margin = HIDDEN_POLARITY_MARGIN if self.status.hidden else POLARITY_MARGIN
         extremum, self._polarity = templates.raw_extremum(self.template[row], self._polarity, margin, space)
@@ -405,17 +393,15 @@ class Track:
         total_fatigue, total_size, _ = spikes.forms.sum(axis=0).tolist()
         change.n_spikes += n_spikes
         change.excess_size += total_size - n_spikes * sizes.usual - total_fatigue * (sizes.in_burst - sizes.usual)
-        change.n_stored += len(spikes.snippets)
-        change.n_isolated += len(misfit)
-        change.total_misfit += sum(min(value, MISFIT_CLIP) for value in misfit)
+        change.excess_misfit += sum(min(value, MISFIT_CLIP) - change.usual_misfit for value in misfit)
 
     def _is_template_stale(self) -> bool:
         change = self._change
         by_chance = CHANGE_SD * change.n_spikes**0.5
         size_sd = (self.sizes.usual_sd**2 + 1 / max(self.white.energy, 1.0)) ** 0.5
-        fits_worse = change.total_misfit - change.n_isolated * change.usual_misfit > MISFIT_SD * by_chance
+        fits_worse = change.excess_misfit > MISFIT_SD * by_chance
         has_other_size = abs(change.excess_size) > size_sd * by_chance
-        has_many_new = change.n_stored >= NEW_SHARE * min(len(self.snippets), FEWEST_STORED_SPIKES)
+        has_many_new = change.n_spikes >= NEW_SHARE * min(len(self.snippets), FEWEST_STORED_SPIKES)
         return fits_worse or has_other_size or has_many_new
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from rtsort.learning.spikes import point_source
 from rtsort.learning.spikes.snippets import Snippets
 from rtsort.learning.spikes.space import Space
 from rtsort.learning.units import fragments, pairs, publication, sums
+from rtsort.learning.units.reviews import Review, due_for_review
 from rtsort.learning.units.track import FEWEST_STORED_SPIKES, Status, Track
 
 FEWEST_PLACES = 12
@@ -26,13 +26,6 @@ FEWEST_FAINT_PLACES = 4
 FAINT_PLACES_PER_CHANNEL = 1
 """Of those, this many can be background: templates that are too faint to publish."""
 
-FIRST_REVIEW_SPIKES = 8
-"""A unit is first tried for a split or a merge when it has matched this many spikes."""
-REVIEW_GROWTH = 0.75
-FEWEST_REVIEW_SPIKES = 10
-MOST_REVIEW_SPIKES = 3 * FEWEST_STORED_SPIKES
-"""It is tried again when their number has grown by this share, within these limits."""
-REVIEW_AFTER_SPLIT_SPIKES = 15
 YOUNG_SPIKES = 30
 """A template of fewer spikes is so noisy that it loses some of its own to an older lookalike. When those turn up
 again as a cluster, it is given them."""
@@ -40,7 +33,7 @@ BIRTH_LOOKALIKES = 3
 MERGE_LOOKALIKES = 2
 """How many of the most similar units a new cluster, or a unit under review, is tested against."""
 CERTAIN_EVIDENCE = 50.0
-"""Two units with this much evidence between them are not compared again."""
+"""Two units with this much evidence between them are not compared again, unless one is young and may yet change."""
 CERTAIN_DOUBT = 0.02
 """A unit with many spikes and less doubt than this is no longer tried as a sum."""
 UNMISTAKABLE_DISTANCE = 15.0
@@ -64,22 +57,12 @@ class Moment(NamedTuple):
         return (self.now - track.born) / self.space.rate_hz
 
 
-@dataclass
-class _Review:
-    """What is remembered from one review of a unit to the next."""
-
-    due_at: int = FIRST_REVIEW_SPIKES
-    """A value of `Track.n_matched`."""
-    distinct_ids: set[int] = field(default_factory=set)
-    """Of like units that have been shown to be other neurons."""
-
-
 class UnitSet:
     """Owns which tracks there are, and the `status` of each."""
 
     def __init__(self, tracks: list[Track], next_id: int, tracking: str) -> None:
         self._tracks = list(tracks)
-        self._reviews = {track: _Review() for track in tracks}
+        self._reviews = {track: Review(0) for track in tracks}
         self.next_id = next_id
         self.merged_ids: set[int] = set()
         """Of published units whose neuron goes on under another id."""
@@ -120,7 +103,7 @@ class UnitSet:
                 (expected,) = point_source.moved(track.template, track.sites, np.array([shift_um]), moment.space)
             track.displace(expected, moment.space)
             track.disown_matches_before(moment.serial)
-            self._reviews[track] = _Review(due_at=track.n_matched + REVIEW_AFTER_SPLIT_SPIKES)
+            self._reviews[track] = Review(track.n_matched)
 
     def give_id_to(self, track: Track, status: Status, has_claimed_id: bool, space: Space) -> None:
         """A neuron has proved to be the one that had `status`. An id that it had only got meanwhile is merged away."""
@@ -161,15 +144,16 @@ class UnitSet:
     def review(self, moment: Moment, thorough: bool) -> None:
         """Retire what has faded, and split or merge the units whose evidence has grown, or all if `thorough`."""
         space = moment.space
-        for track in list(self._tracks):
-            if track not in self or track in moment.held or track.status.curated:
+        tracks = [track for track in self._tracks if track not in moment.held and not track.status.curated]
+        due = due_for_review(tracks, self._reviews, space.probe.n_channels)
+        for track in tracks:
+            if track not in self:
                 continue
             reason = publication.reason_to_retire(track, moment.age_s(track), space)
             if reason:
                 self._retire(track, reason, space)
-            elif thorough or track.n_matched >= self._reviews[track].due_at:
-                n_more = min(max(int(REVIEW_GROWTH * track.n_matched), FEWEST_REVIEW_SPIKES), MOST_REVIEW_SPIKES)
-                self._reviews[track].due_at = track.n_matched + n_more
+            elif thorough or track in due:
+                self._reviews[track].note_done(track)
                 self._split_if_mixed(track, moment)
                 if self._remove_if_redundant(track, moment):
                     continue
@@ -226,8 +210,7 @@ class UnitSet:
         for lookalike in lookalikes:
             other = lookalike.track
             if pairs.is_most_of(track, lookalike, space):
-                review = self._reviews[other]  # If it holds two neurons, it will split.
-                review.due_at = min(review.due_at, other.n_matched + FEWEST_REVIEW_SPIKES)
+                self._reviews[other].n_judged = 1  # If it holds two neurons, it will split.
                 return
             if pairs.evidence_for_two(track, lookalike, space) < one_or_two.TWO_NEURONS:
                 has_stopped = len(other.train) > 0 and other.train[-1] < track.train[len(track.train) // 2]
@@ -242,7 +225,7 @@ class UnitSet:
         _set_status(track, id=self._new_id())
         track.mark_birth(moment.now, moment.serial)
         self._tracks.append(track)
-        self._reviews[track] = _Review()
+        self._reviews[track] = Review(track.n_matched)
         for lookalike in lookalikes:
             lookalike.track.give_up(track.train - lookalike.lag, space)
 
@@ -277,7 +260,9 @@ class UnitSet:
         own, *others = sorted(groups, key=older_energy, reverse=True)
         track.keep_group(snippets, own, others, space)
         track.disown_matches_before(moment.serial)
-        self._reviews[track] = _Review(due_at=track.n_matched + REVIEW_AFTER_SPLIT_SPIKES)
+        self._reviews[track] = Review(track.n_matched)
+        for review in self._reviews.values():
+            review.distinct_ids.discard(track.id)
         for group in others:
             child = Track(snippets[group], space, self._tracking)
             if track.is_published:
@@ -308,7 +293,8 @@ class UnitSet:
             if min(len(track.real_snippets), len(other.real_snippets)) < density.SMALLEST_CLUSTER:
                 continue
             for_two = pairs.evidence_for_two(track, lookalike, space)
-            if CERTAIN_EVIDENCE < for_two < np.inf:
+            is_young = min(len(track.snippets), len(other.snippets)) < YOUNG_SPIKES
+            if CERTAIN_EVIDENCE < for_two < np.inf and not is_young:
                 distinct_ids.add(other.id)
                 self._reviews[other].distinct_ids.add(track.id)
             elif for_two < one_or_two.ONE_NEURON:

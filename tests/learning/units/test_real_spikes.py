@@ -7,10 +7,6 @@ import pytest
 
 import rtsort
 from rtsort.core.probe import bundle
-from rtsort.learning.spikes.snippets import Snippets
-from rtsort.learning.spikes.space import Space
-from rtsort.learning.units import sums
-from rtsort.learning.units.track import Status, Track
 from rtsort.simulation.scoring import matched
 from tests.learning.sorts import RATE_HZ, scores, sort
 from tests.support.truth import Canvas, simulate
@@ -176,21 +172,11 @@ def test_two_like_units_that_both_burst_are_not_one_burst():
     assert len(result.model.units) == 2 and truth.accuracy(result.spikes).min() > 0.95
 
 
-@pytest.mark.parametrize(("n_spikes", "misfit", "is_held_back"), [(8, 1.4, True), (8, 0.7, False), (200, 1.4, False)])
-def test_a_rare_lookalike_of_a_busy_unit_must_fit_its_spikes(tetrode_result, n_spikes, misfit, is_held_back):
-    model = tetrode_result.model
-    space = Space(model.probe, model.noise, model.rate_hz, model.band_hz)
-    unit = model.units[0]
-    now = 20 * RATE_HZ
-
-    def track_of(n_spikes, misfit):
-        waves = np.repeat(space.compress(unit.template[None]), n_spikes, axis=0)
-        snippets = Snippets(unit.sites, waves, np.linspace(1000, now, n_spikes), np.full(n_spikes, misfit))
-        return Track(snippets, space, "adaptive")
-
-    busy = track_of(400, 0.7)
-    busy.status = Status(id=0, hidden=False)
-    assert sums.may_be_overlaps(track_of(n_spikes, misfit), [busy], now, space) == is_held_back
+def test_a_rare_large_unit_is_not_held_back_by_a_busy_small_one_of_like_shape():
+    canvas = Canvas(bundle(4), 50)
+    canvas.draw(canvas.times(25), [7, 5, 3, 2]).draw(canvas.times(0.5), [52, 34, 24, 13])
+    truth, result = sort(canvas)
+    assert len(result.model.units) == 2 and truth.accuracy(result.spikes, from_s=30).min() > 0.95
 
 
 def test_spikelets_are_no_unit_of_their_own():

@@ -11,7 +11,6 @@ from rtsort.learning.clustering import one_or_two, splitting
 from rtsort.learning.spikes import trains
 from rtsort.learning.spikes.features import Features
 from rtsort.learning.units import publication, upkeep
-from rtsort.learning.units.sizes import SizeRegression
 from rtsort.simulation.presets import CORTEX
 from rtsort.simulation.scoring import matched
 from rtsort.simulation.simulator import Simulator
@@ -153,11 +152,8 @@ def test_a_recording_that_is_played_in_a_loop_gives_no_further_units(tetrode, te
     assert not [event.message for event in sorter.take_events() if event.kind in ("unit_born", "unit_retired")]
 
 
-def test_a_template_that_began_too_small_does_not_disown_its_usual_spikes():
-    rng = np.random.default_rng(0)
-    regression = SizeRegression()
-    sizes = np.append(rng.normal(1.3, 0.1, 60), rng.normal(0.8, 0.1, 40))  # The neuron's, and the background's.
-    regression.add(np.zeros(100), rng.permutation(sizes), np.zeros(100))
-    for _ in range(3):
-        regression.fit(noise_variance=0.012)
-    assert 0 < regression.sizes.smallest < 0.9
+def test_a_small_neuron_whose_sizes_have_a_long_lower_tail_keeps_its_small_spikes():
+    canvas = Canvas(bundle(4), 60)
+    canvas.draw(canvas.times(8), lambda _: np.array([3.3, 2.2, 1.5, 0.7]) * (1.15 - canvas.rng.gamma(2, 0.07)))
+    truth, result = sort(canvas)
+    assert len(result.model.units) == 1 and truth.accuracy(result.spikes, from_s=30)[0] > 0.97
