@@ -19,7 +19,7 @@ def change(dotted_name, value):
     module_name, _, name = dotted_name.rpartition(".")
     module = importlib.import_module(f"rtsort.learning.{module_name}")
     is_function = callable(getattr(module, name))
-    setattr(module, name, (lambda *_: value) if is_function else value)
+    setattr(module, name, (lambda *_, **__: value) if is_function else value)
 
 
 def sort(folder, out):

@@ -47,11 +47,12 @@ class Issuer:
         """A model of all tracks as they are now. It is not kept."""
         tracks = list(self._units.tracks)
         rates_hz = [track.rate_hz(now, space) for track in tracks]
-        self._qualities = quality.assess(tracks, self._qualities, _overlap(tracks, space), rates_hz, self.serial, space)
+        overlap = _overlap(tracks, space)
+        self._qualities = quality.assess(tracks, self._qualities, overlap, rates_hz, self.serial, space)
         units = tuple(track.unit(rate, self._qualities[track]) for track, rate in zip(tracks, rates_hz, strict=True))
         model = Model(space.rate_hz, space.band_hz, space.probe, noise, units, self._units.next_id, shift_um)
         compiled = compile_model(model, settings)
-        return compiled, self._as_issued(model, compiled.bank, tracks, space)
+        return compiled, self._as_issued(model, compiled.bank, tracks, overlap)
 
     def keep(self, issued: IssuedModel) -> None:
         self.issued[self.serial] = issued
@@ -61,7 +62,8 @@ class Issuer:
         """Let the engine's spikes be used with a model that was not built here, if its templates are all known."""
         by_id = {track.id: track for track in self._units.tracks}
         if model.templates and all(unit.id in by_id for unit in model.templates):
-            self.keep(self._as_issued(model, bank, [by_id[unit.id] for unit in model.templates], space))
+            tracks = [by_id[unit.id] for unit in model.templates]
+            self.keep(self._as_issued(model, bank, tracks, _overlap(tracks, space)))
 
     def as_checked(self, model: Model, is_outdated: bool, now: int, space: Space) -> Model:
         """`model`, with each unit as sure as it is known to be now. The same object if nothing has changed."""
@@ -81,7 +83,7 @@ class Issuer:
         is_same = all(unit is before for unit, before in zip(units, model.templates, strict=True))
         return model if is_same else dataclasses.replace(model, templates=tuple(units))
 
-    def _as_issued(self, model: Model, bank: Bank, tracks: list[Track], space: Space) -> IssuedModel:
+    def _as_issued(self, model: Model, bank: Bank, tracks: list[Track], overlap: FloatArray) -> IssuedModel:
         return IssuedModel(
             serial=self.serial,
             units=model.templates,
@@ -89,6 +91,6 @@ class Issuer:
             tracks=tracks,
             main_sites=np.array([unit.sites[0] for unit in model.templates], int),
             total_shifts=[track.total_shift for track in tracks],
-            overlap=_overlap(tracks, space),
+            overlap=overlap,
             energy=np.array([track.white.energy for track in tracks]),
         )

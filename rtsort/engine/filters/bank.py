@@ -4,7 +4,6 @@ The signal is whitened first. After that the optimal filter of Franke et al. (20
 covariance) is the whitened template itself, and every likelihood is a plain sum of squares.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -81,12 +80,14 @@ def build_bank(model: Model) -> Bank:
     white_energy = np.einsum("kt,kt->k", white, white)
     plain_energy = np.einsum("kt,kt->k", wave, wave) * model.noise.inverse_sigma[site] ** 2
     energy = np.maximum(white_energy, plain_energy)
-    rows_per_unit = []
-    for first, end in pairwise(start):
-        unit_energy = energy[first:end]
-        kept = first + strongest_sites(unit_energy, unit_energy.sum() - NEGLIGIBLE_ENERGY)
-        rows_per_unit.append(kept[np.argsort(-white_energy[kept], kind="stable")])
-    kept_start, rows = pack_lists(rows_per_unit)
+    unit = np.repeat(np.arange(len(model.templates)), np.diff(start))
+    weakest_first = np.lexsort((energy, unit))
+    energy_so_far = np.cumsum(energy[weakest_first], dtype=np.float64)
+    is_kept = energy_so_far - np.append(0, energy_so_far)[start[unit]] > NEGLIGIBLE_ENERGY
+    is_kept[start[1:] - 1] = True
+    rows = weakest_first[is_kept]
+    rows = rows[np.lexsort((-white_energy[rows], unit[rows]))]
+    kept_start = np.searchsorted(unit[rows], np.arange(len(start))).astype(np.int32)
 
     shifts = shift_table()
     templates = Templates(

@@ -34,7 +34,7 @@ UNEXPLAINED_STEP = 0.25
 """The weight of each stretch in that mean."""
 FEWEST_UNEXPLAINED = 10
 """It takes this many of them."""
-DRIFT_STEP_UM = 2.0
+DRIFT_STEP_UM = 1.25
 """Templates are moved once the shift has changed by this much. In still tissue it changes by less."""
 DRIFT_GAIN = 0.8
 """They are moved by this share of it. The shift is measured on the same templates, so all of it would feed back."""

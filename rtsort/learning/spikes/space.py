@@ -119,5 +119,6 @@ class Space:
     def white_shapes(self, compressed: Float32Array, sites: Int32Array) -> Float32Array:
         """From (n_spikes, n_sites, n_components) to (n_spikes, n_core_sites, n_samples): `shape_window`, whitened."""
         window = self.shape_window
-        waves = transform(compressed, self.basis[:, : window.stop])
-        return whiten(self.whitener, waves, sites, self.core(sites), window.start, window.stop - window.start)
+        first = max(0, window.start + 1 - self.whitener.taps.shape[1])
+        waves = transform(compressed, self.basis[:, first : window.stop])
+        return whiten(self.whitener, waves, sites, self.core(sites), window.start - first, window.stop - window.start)

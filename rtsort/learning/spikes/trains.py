@@ -4,6 +4,7 @@ import numpy as np
 
 from rtsort.core.arrays import BoolArray, Float64Array, IntArray
 from rtsort.engine.filters.timing import RECOVERY_MS
+from rtsort.engine.kernels.jit import kernel
 
 COINCIDENT_MS = 0.8
 """Two spikes this close may be one, centred on different phases."""
@@ -21,6 +22,21 @@ ALTERNATIONS_PER_SPIKE = 0.15
 def count_between(times: Float64Array, train: Float64Array, first_lag: float, last_lag: float) -> IntArray:
     """For each of `times`, how many spikes of `train` lie from `first_lag` to `last_lag` samples after it."""
     return train.searchsorted(times + last_lag) - train.searchsorted(times + first_lag)
+
+
+@kernel
+def mostly_near(times: Float64Array, train: Float64Array, most_lag: float, share: float) -> bool:
+    """Whether over `share` of `times` have a spike of `train` within `most_lag` samples. It gives up early."""
+    n_alone = 0
+    for time in times:
+        first, end = 0, len(train)
+        while first < end:
+            middle = (first + end) // 2
+            first, end = (middle + 1, end) if train[middle] < time - most_lag else (first, middle)
+        n_alone += first == len(train) or train[first] > time + most_lag
+        if n_alone >= (1 - share) * len(times):
+            return False
+    return True
 
 
 def coincide(times: Float64Array, train: Float64Array, rate_hz: float) -> BoolArray:

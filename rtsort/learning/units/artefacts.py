@@ -1,11 +1,13 @@
 """Tells templates that no neuron could have made."""
 
+import functools
+
 import numpy as np
 
 from rtsort.core.arrays import Float32Array, Float64Array, FloatArray, Int32Array
 from rtsort.core.probe import CORE_UM
 from rtsort.learning.spikes.snippets import Snippets
-from rtsort.learning.spikes.space import Space
+from rtsort.learning.spikes.space import Space, snippet_basis
 
 LOCKED_PERIODS_S = (1 / 100, 1 / 120)
 """Mains pulses come at multiples of these."""
@@ -48,9 +50,11 @@ def is_uniform(template: Float32Array, sites: Int32Array, space: Space) -> bool:
     return bool(np.abs(waves - waves[0]).max() < UNIFORM_SPREAD * np.abs(waves[0]).max())
 
 
-def _before_high_pass(waves: Float32Array, space: Space) -> FloatArray:
-    """Undoes a second-order Butterworth edge, by adding each row's first and second integrals."""
-    radians_per_sample = 2 * np.pi * space.band_hz[0] / space.rate_hz
+@functools.cache
+def _restored_basis(band_hz: tuple[float, float], rate_hz: float) -> FloatArray:
+    """The snippets' basis with a second-order Butterworth edge undone, by adding its first and second integrals."""
+    waves = snippet_basis(rate_hz, band_hz[1])
+    radians_per_sample = 2 * np.pi * band_hz[0] / rate_hz
     once = radians_per_sample * (np.cumsum(waves, axis=1) - waves / 2)
     twice = radians_per_sample * (np.cumsum(once, axis=1) - once / 2)
     return waves + np.sqrt(2) * once + twice
@@ -71,12 +75,13 @@ def _spreads_too_far(template: Float32Array, sites: Int32Array, space: Space) ->
 
 def _lasts_too_long(snippets: Snippets, space: Space) -> bool:
     """Undoing the band-pass restores much noise, so the mean has to stay high by more than its error."""
-    raw = snippets.waves[:, 0] @ _before_high_pass(space.basis, space)
-    mean = raw.sum(axis=0) / len(raw)
+    restored_basis = _restored_basis(space.band_hz, space.rate_hz)
+    mean = snippets.waves[:, 0].sum(axis=0) / len(snippets) @ restored_basis
     top = int(np.abs(mean[: 3 * space.n_before // 2]).argmax())
     plateau = slice(top, top + space.samples(LONGEST_SPIKE_MS))
     if (mean[plateau] / mean[top]).min() <= 0.5:
         return False
+    raw = snippets.waves[:, 0] @ restored_basis
     over_half = np.sign(mean[top]) * (raw[:, plateau] - raw[:, top, None] / 2)
     return bool((over_half.mean(axis=0) > PLATEAU_SD * over_half.std(axis=0) / len(raw) ** 0.5).all())
 

@@ -9,6 +9,7 @@ from rtsort.engine.filters.timing import TAIL_MS
 from rtsort.engine.subtractive.tables import RIVAL_OVERLAP
 from rtsort.engine.unsorted import LEFTOVER_SHARE
 from rtsort.learning.clustering.density import SMALLEST_CLUSTER
+from rtsort.learning.spikes import trains
 from rtsort.learning.spikes.space import Space
 from rtsort.learning.units import pairs
 from rtsort.learning.units.track import Track
@@ -73,19 +74,14 @@ def is_copy(track: Track, others: Sequence[Track], space: Space) -> bool:
     times = track.train[-JUDGED_SPIKES:]
     if len(times) < SMALLEST_CLUSTER:
         return False
-    most_lag = space.samples(FAR_FIELD_MS)
-    earliest = times - most_lag
-    for other in others:
+    most_lag = float(space.samples(FAR_FIELD_MS))
+    for other in [other for other in others if trains.mostly_near(times, other.train, most_lag, COPIED_SHARE)]:
         energy_ratio = other.white.energy / track.white.energy
         is_senior = (other.is_published, energy_ratio) > (track.is_published, 1) and not other.status.silent
         is_much_larger = energy_ratio > FAR_FIELD_ENERGY_RATIO
-        if not (is_senior or is_much_larger) or not len(other.train):
-            continue
-        lags = other.train.take(other.train.searchsorted(earliest), mode="clip") - times
-        if np.count_nonzero(np.abs(lags) <= most_lag) <= COPIED_SHARE * len(times):
-            continue
+        lags = other.train.take(other.train.searchsorted(times - most_lag), mode="clip") - times
         is_in_step = np.abs(lags - np.median(lags)) < COPY_JITTER_MS * space.rate_hz / 1000
-        if is_much_larger or is_in_step.mean() > COPIED_SHARE:
+        if is_much_larger or (is_senior and is_in_step.mean() > COPIED_SHARE):
             return True
     return False
 

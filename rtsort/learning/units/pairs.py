@@ -49,11 +49,14 @@ class Lookalike(NamedTuple):
 
 def neighbours(track: Track, others: Sequence[Track], least_overlap: float) -> list[Track]:
     """The units whose footprints have this cosine with that of `track`. Their waveforms can only have less."""
-    if not others:
+    site_bits = track.white.site_bits
+    sharing = [other for other in others if other.white.site_bits & site_bits and other is not track]
+    if not sharing:
         return []
-    overlap = np.array([other.white.footprint for other in others]) @ track.white.footprint
-    near = [others[k] for k in np.flatnonzero(overlap > least_overlap).tolist()]
-    return [other for other in near if other is not track]
+    overlap = (
+        np.concatenate([other.white.footprint for other in sharing]).reshape(len(sharing), -1) @ track.white.footprint
+    )
+    return [sharing[k] for k in np.flatnonzero(overlap > least_overlap).tolist()]
 
 
 def compared_waves(track: Track, others: list[Track], space: Space) -> tuple[Float32Array, Float32Array]:

@@ -49,6 +49,7 @@ def assess(
     `overlap` (n_tracks, n_tracks) has the cosines of their footprints.
     """
     published_ids = {track.id for track in tracks if track.is_published}
+    merged = [track for track in tracks if track.status.merged_into is not None]
     qualities = {}
     for i, track in enumerate(tracks):
         last = last_qualities.get(track)
@@ -60,21 +61,22 @@ def assess(
             if not has_other_identity and (track.status.hidden or not is_due or (is_unheard and not has_lost_nearest)):
                 qualities[track] = last
                 continue
-        qualities[track] = _measure_quality(track, tracks, overlap[i], rates_hz[i], space)
+        qualities[track] = _measure_quality(track, tracks, merged, overlap[i], rates_hz[i], space)
     return qualities
 
 
 def measure(track: Track, tracks: Sequence[Track], now: int, space: Space) -> Quality:
     """Of one of `tracks`, out of turn."""
     overlap = np.array([other.white.footprint for other in tracks]) @ track.white.footprint
-    return _measure_quality(track, tracks, overlap, track.rate_hz(now, space), space)
+    return _measure_quality(track, tracks, tracks, overlap, track.rate_hz(now, space), space)
 
 
 def _measure_quality(
-    track: Track, tracks: Sequence[Track], overlap: FloatArray, rate_hz: float, space: Space
+    track: Track, tracks: Sequence[Track], merged: Sequence[Track], overlap: FloatArray, rate_hz: float, space: Space
 ) -> Quality:
-    own_trains = [other.train for other in tracks if other is track or other.status.merged_into == track.id]
-    train = np.sort(np.concatenate(own_trains))[-TRAIN_SPIKES:]
+    """`merged` includes any tracks that a user has merged into it."""
+    own_trains = [track.train, *(other.train for other in merged if other.status.merged_into == track.id)]
+    train = np.sort(np.concatenate(own_trains), kind="stable")[-TRAIN_SPIKES:]
     intervals_s = np.diff(train) / space.rate_hz
     n_violations = int(np.count_nonzero(intervals_s < VIOLATION_MS / 1000))
 

@@ -51,6 +51,8 @@ class WhiteTemplate(NamedTuple):
     """Of `waves` within `Space.shape_window`: the square of the template's distance from the noise."""
     footprint: Float32Array
     """(n_channels,): the size of `waves` on each channel of the probe, with a norm of 1."""
+    site_bits: int
+    """Bit `c` is set if channel `c` is among its sites."""
     snr_peak: float
     """The band-passed peak, in noise deviations."""
 
@@ -61,8 +63,9 @@ def whiten_template(template: Float32Array, sites: Int32Array, space: Space) -> 
     energy_per_site = squared_norms(waves)
     footprint = np.zeros(space.probe.n_channels, np.float32)
     footprint[sites] = np.sqrt(energy_per_site / max(float(energy_per_site.sum()), 1e-20))
+    site_bits = sum(1 << site for site in sites.tolist())
     snr_per_site = np.abs(template).max(axis=1) * space.inverse_sigma[sites]
-    return WhiteTemplate(waves, float(np.vdot(shape, shape)), footprint, float(snr_per_site.max()))
+    return WhiteTemplate(waves, float(np.vdot(shape, shape)), footprint, site_bits, float(snr_per_site.max()))
 
 
 def franke_template(snippets: Snippets, space: Space) -> Float32Array:
