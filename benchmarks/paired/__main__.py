@@ -15,14 +15,10 @@ from benchmarks.paired.versions import HERE, outcomes, row, rows_by_kind
 
 RULES = {
     "units.sums.is_sum": False,
-    "units.sums._meet_by_chance": False,
     "units.fragments.is_leftover": False,
-    "units.pairs.is_most_of": False,
-    "units.pairs._has_taken_over": False,
     "units.publication.is_lost_in_background": False,
     "units.publication.is_spike_like": True,
     "units.upkeep.YOUNG_SPIKES": 0,
-    "units.templates.LEAST_MEMORY_SHARE": 1,
     "units.templates.FATIGUE_RIDGE": 1e9,
     "units.templates.OUTLIER_MISFIT": 1e9,
     "units.track.MOST_MISFIT_SHARE": 0,
@@ -30,12 +26,10 @@ RULES = {
     "clustering.one_or_two.are_halves_of_one": False,
     "clustering.one_or_two._is_continuum": False,
     "clustering.one_or_two.LOG_VARIANCE_SD": 1e9,
-    "clustering.one_or_two.MOST_SD_RATIO": 1e3,
     "clustering.splitting.CHOICE_EVIDENCE": 0.0,
     "clustering.splitting.REFIT_EVIDENCE_PER_SPIKE": 1e9,
     "clustering.splitting.ODD_SPIKES": 1,
     "clustering.pool.OVERLAP_SIGMA": 1e9,
-    "spikes.trains.are_interleaved": True,
     "matching.matches.LARGEST_SIZE": 1e9,
 }
 """Under `rtsort.learning`, with the value that switches each off."""

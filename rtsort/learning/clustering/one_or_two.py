@@ -42,8 +42,6 @@ USUAL_SIZE_SD = 0.1
 """A neuron's variance is up to the first figure times `Features.roughness`, plus what its sizes add by the second."""
 LOG_VARIANCE_SD = 0.3
 """It exceeds that by a factor whose logarithm has this deviation."""
-MOST_SD_RATIO = 2.0
-"""The most that two neurons' spreads differ."""
 MOST_EM_ROUNDS = 10
 EM_TOLERANCE = 0.1
 """Expectation-maximisation stops once the log-likelihood changes by less than this."""
@@ -129,13 +127,9 @@ def _fit_students(values: Float64Array, p_second: Float64Array, weights: Float64
         measured_b = (squares_b - mean_b * sum_b) / count_b
         variance_a = max(measured_a, LEAST_VARIANCE)
         variance_b = max(measured_b, LEAST_VARIANCE)
-        has_b = share_b > 1e-6
-        if has_b:
-            variance_a = min(variance_a, MOST_SD_RATIO**2 * variance_b)
-            variance_b = min(variance_b, MOST_SD_RATIO**2 * variance_a)
 
         height_a = (1 - share_b) / math.sqrt(variance_a)
-        height_b = share_b / math.sqrt(variance_b) * has_b
+        height_b = share_b / math.sqrt(variance_b) * (share_b > 1e-6)
         for i in range(len(values)):
             near_a = 1 / (1 + (values[i] - mean_a) ** 2 * (1 / (variance_a * STUDENT_DOF)))
             near_b = 1 / (1 + (values[i] - mean_b) ** 2 * (1 / (variance_b * STUDENT_DOF)))

@@ -14,7 +14,6 @@ from rtsort.engine.filters.stream import spike_samples
 from rtsort.engine.kernels.jit import intp, kernel
 from rtsort.engine.kernels.lanes import WIDTH, load, store
 from rtsort.learning.matching.matches import Matches, are_usable
-from rtsort.learning.noise.moments import Swell
 from rtsort.learning.spikes import trains
 from rtsort.learning.spikes.snippets import Snippets, cut_rows, site_table
 from rtsort.learning.spikes.space import Space
@@ -50,7 +49,6 @@ def _tabulate(
     batches: list[Matches],
     misfits: list[Float64Array],
     tracks: list[Track],
-    swell: Swell,
     blank: UInt8Array,
     space: Space,
 ) -> _Table:
@@ -64,7 +62,6 @@ def _tabulate(
         lag = np.subtract([track.total_shift for track in model.tracks], model.total_shifts)[which]
         column = matches.column + lag
         is_clean = matches.is_labelled & matches.is_isolated & are_usable(column, blank, space)
-        is_clean &= ~swell.spoils(matches.column, model.main_sites[which])
         fitted = (matches.size, matches.widening, matches.lead, misfit)
         parts.append(
             (owners[which], np.full(len(which), batch), which, column, lag, *fitted, matches.is_labelled, is_clean)
@@ -128,7 +125,7 @@ def spikes_by_track(
     tracks = list(dict.fromkeys(track for matches in batches for track in matches.model.tracks))
     if not tracks:
         return []
-    table = _tabulate(batches, misfits, tracks, Swell(residual, space), blank, space)
+    table = _tabulate(batches, misfits, tracks, blank, space)
     start = batches[0].start
     time = start + table.column
     is_first = np.diff(table.owner, prepend=-1) != 0

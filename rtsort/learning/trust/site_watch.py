@@ -12,6 +12,7 @@ from rtsort.core.arrays import BoolArray, Float32Array, Float64Array, UInt8Array
 from rtsort.core.model import Noise, n_samples
 from rtsort.core.probe import Probe
 from rtsort.core.records import Event
+from rtsort.core.trust import as_ranges
 from rtsort.detection.peaks import MAD_TO_SIGMA
 from rtsort.engine.conditioning.chain import CLEAR, WITHHELD
 
@@ -65,9 +66,7 @@ class Look(NamedTuple):
 def _channel_list(channels: list[int], probe: Probe) -> str:
     if len(channels) == probe.n_channels > 1:
         return "All channels"
-    runs = np.split(np.array(channels), np.flatnonzero(np.diff(channels) != 1) + 1)
-    ranges = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-    return f"Channel{'s' * (len(channels) > 1)} {ranges}"
+    return f"Channel{'s' * (len(channels) > 1)} {as_ranges(channels)}"
 
 
 def _bin_levels(residual: Float32Array, blank: UInt8Array, rate_hz: float) -> tuple[Float32Array, BoolArray]:

@@ -31,7 +31,8 @@ FAR_FIELD_MS = 0.7
 COPY_JITTER_MS = 0.1
 """A copy keeps its lag this well."""
 SPIKELET_MS = 6.0
-"""Spikelets come within this time after a large spike."""
+SPIKELET_OVERLAP = 0.9
+"""Spikelets come within this time after a large spike, and their footprints have this cosine."""
 
 
 def _larger(track: Track, others: Sequence[Track], energy_ratio: float) -> list[Track]:
@@ -91,6 +92,6 @@ def is_spikelet(track: Track, others: Sequence[Track], space: Space) -> bool:
     times = track.train[-JUDGED_SPIKES:]
     if len(times) < SMALLEST_CLUSTER:
         return False
-    larger = _larger(track, pairs.neighbours(track, others, pairs.MOVED_COSINE), SPIKELET_ENERGY_RATIO)
+    larger = _larger(track, pairs.neighbours(track, others, SPIKELET_OVERLAP), SPIKELET_ENERGY_RATIO)
     # The spike that leads spikelets may have a template of its own, so the larger units count as one.
     return bool(larger) and _follows(times, larger, 0, space.samples(SPIKELET_MS))

@@ -27,17 +27,6 @@ MOST_ENERGY_RATIO = 5.0
 FEWEST_COMPARED_SPIKES = 30
 """Of each unit, if it has as many, even where they are not from the same time."""
 
-MOVED_COSINE = 0.9
-MOVED_ENERGY_RATIOS = (0.4, 2.5)
-"""A unit this much like one that has just stopped is that neuron, displaced."""
-MOVED_SPIKES = 120
-"""Whether it has stopped is judged on this many of the latest spikes."""
-FEWEST_EXPECTED_SPIKES = 6
-STOPPED_SHARE = 0.15
-"""It has if more than so many spikes were expected of it, and it fired less than this share of them."""
-MOST_OF_SHARE = 0.6
-"""A cluster is a unit over again if they have this share of their spikes in common."""
-
 
 class Lookalike(NamedTuple):
     """A unit whose whitened template resembles another's when it is read `lag` samples late."""
@@ -121,34 +110,6 @@ def lookalikes(
     return sorted(found, key=lambda lookalike: -lookalike.cosine)
 
 
-def is_most_of(cluster: Track, lookalike: Lookalike, space: Space) -> bool:
-    """Whether a new cluster holds most of the spikes that a very like unit has had in its time. That has changed."""
-    if lookalike.cosine <= MOVED_COSINE:
-        return False
-    their_train = lookalike.track.train + lookalike.lag
-    first, end = np.searchsorted(their_train, [cluster.train[0] - space.n_before, cluster.train[-1] + space.n_before])
-    theirs = their_train[first:end]
-    n_shared = trains.coincide(theirs, cluster.train, space.rate_hz).sum()
-    return bool(n_shared > MOST_OF_SHARE * max(len(theirs), len(cluster.train)))
-
-
-def _has_taken_over(track: Track, other: Track) -> bool:
-    """Whether either began when the other stopped, at about the same size."""
-    earlier = track.train[-MOVED_SPIKES:]
-    later = other.train[-MOVED_SPIKES:]
-    if min(len(earlier), len(later)) < density.SMALLEST_CLUSTER:
-        return False
-    least_ratio, most_ratio = MOVED_ENERGY_RATIOS
-    if not least_ratio < track.white.energy / other.white.energy < most_ratio:
-        return False
-    if earlier[0] >= later[0]:
-        earlier, later = later, earlier
-    # A unit that was merely slow could have fired rarely since, so its silence has to be unlikely.
-    n_expected = (later[-1] - later[0]) * len(earlier) / max(np.ptp(earlier), 1)
-    n_fired = np.count_nonzero(earlier > later[0])
-    return bool(n_expected > FEWEST_EXPECTED_SPIKES and n_fired < STOPPED_SHARE * n_expected)
-
-
 def _inliers(spikes: Features, is_member: BoolArray) -> IntArray:
     """Indices into `spikes`. The stand-ins for a loaded template are copies of each other, and count all the same."""
     stand_ins = np.flatnonzero(is_member & (spikes.time < 0))
@@ -158,11 +119,9 @@ def _inliers(spikes: Features, is_member: BoolArray) -> IntArray:
 
 def evidence_for_two(track: Track, lookalike: Lookalike, space: Space) -> float:
     """The log-likelihood ratio that two units are two neurons. Spikes that both have count as `track`'s."""
-    other, cosine, lag = lookalike
+    other, _, lag = lookalike
     if not 1 / MOST_ENERGY_RATIO < track.white.energy / other.white.energy < MOST_ENERGY_RATIO:
         return np.inf
-    if cosine > MOVED_COSINE and _has_taken_over(track, other):
-        return -np.inf
     ours = track.snippets
     theirs = other.snippets[~trains.coincide(other.snippets.time + lag, track.train, space.rate_hz)]
     if len(theirs) < density.SMALLEST_CLUSTER:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from rtsort.learning.units.track import Track
 
 FEWEST_REVIEWS = 4
-REVIEWS_PER_CHANNEL = 0.3
-"""In each stretch. So a tetrode's units are looked at often, and a wide probe's CPU time stays bounded."""
+REVIEWS_PER_CHANNEL = 0.05
+"""In each stretch. So a tetrode's units are looked at often, and a wide probe's CPU time stays bounded. A unit whose
+spikes have doubled, as a young one's soon do, is reviewed besides."""
 FEWEST_NEW_SPIKES = 8
 LEAST_GROWTH = 0.2
 """A unit waits until it has this many new spikes, and this share of the train that it had."""
@@ -37,4 +38,5 @@ def due_for_review(tracks: Iterable[Track], reviews: dict[Track, Review], n_chan
     growths = {track: reviews[track].growth(track) for track in tracks}
     waiting = [track for track, growth in growths.items() if growth >= LEAST_GROWTH]
     waiting.sort(key=lambda track: -growths[track])
-    return set(waiting[: round(FEWEST_REVIEWS + REVIEWS_PER_CHANNEL * n_channels)])
+    n_places = round(FEWEST_REVIEWS + REVIEWS_PER_CHANNEL * n_channels)
+    return {track for place, track in enumerate(waiting) if place < n_places or growths[track] >= 1}

@@ -18,9 +18,6 @@ SLOW_MEMORY_SPIKES = 50
 FAST_MEMORY_S = 3.0
 FAST_MEMORY_SPIKES = 8
 """Its size on each site changes as the tissue moves, and is taken from the latest spikes."""
-FULL_MEMORY_ENERGY = 900.0
-LEAST_MEMORY_SHARE = 0.25
-"""Larger units need fewer spikes for the same precision, and lose more by lagging: their memory shrinks to a limit."""
 OUTLIER_MISFIT = 1.6
 """Snippets whose misfit is this many times the median hold another spike."""
 FATIGUE_RIDGE = 0.01
@@ -74,12 +71,12 @@ def franke_template(snippets: Snippets, space: Space) -> Float32Array:
     return snippets.waves.mean(axis=0) @ space.basis * is_good
 
 
-def adaptive_template(snippets: Snippets, fatigue: Float64Array, energy: float, space: Space) -> Float32Array:
+def adaptive_template(snippets: Snippets, fatigue: Float64Array, space: Space) -> Float32Array:
     """A denoised long-term mean, corrected by as much of the recent change as stands out from noise.
 
-    `fatigue` is each snippet's, and `energy` is that of the last template, or 0 if there was none.
+    `fatigue` is each snippet's.
     """
-    slow, fast, plus_minus = _averaging_weights(snippets, fatigue, energy, space.rate_hz)
+    slow, fast, plus_minus = _averaging_weights(snippets, fatigue, space.rate_hz)
     inverse_sigma = space.inverse_sigma[snippets.sites, None]
     mean, change, noise = three_sums(np.array([slow, fast - slow, plus_minus]), snippets.waves) * inverse_sigma
 
@@ -103,7 +100,7 @@ def adaptive_template(snippets: Snippets, fatigue: Float64Array, energy: float, 
 
 
 def _averaging_weights(
-    snippets: Snippets, fatigue: Float64Array, energy: float, rate_hz: float
+    snippets: Snippets, fatigue: Float64Array, rate_hz: float
 ) -> tuple[Float64Array, Float64Array, Float64Array]:
     """Each snippet's weight in the long-term mean, in the recent mean, and in a sum that holds only noise."""
     n_spikes = len(snippets)
@@ -119,9 +116,8 @@ def _averaging_weights(
         weights = np.exp(-np.minimum(age_s / memory_s, age_spikes / memory_spikes)) * is_clean
         return weights / weights.sum()
 
-    memory_share = max(LEAST_MEMORY_SHARE, min(1.0, FULL_MEMORY_ENERGY / max(energy, 1.0)))
     slow = decaying(SLOW_MEMORY_S, SLOW_MEMORY_SPIKES)
-    fast = decaying(memory_share * FAST_MEMORY_S, memory_share * FAST_MEMORY_SPIKES)
+    fast = decaying(FAST_MEMORY_S, FAST_MEMORY_SPIKES)
 
     # A recent burst is no change of the template, so the latest spikes are taken at the usual fatigue.
     extra_fatigue = fatigue - slow @ fatigue

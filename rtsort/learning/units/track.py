@@ -141,7 +141,7 @@ class Track:
         self._is_franke = tracking == "franke"
         self._capacity = templates.FRANKE_SPIKES if self._is_franke else n_stored_spikes(space)
         self._buffer = SnippetBuffer(snippets, self._capacity)
-        self._estimate_template(0.0, space)
+        self._estimate_template(space)
 
     @staticmethod
     def resume(unit: Unit, space: Space, tracking: str) -> "Track":
@@ -275,7 +275,7 @@ class Track:
         self._add_change(spikes, misfit)
         if self._is_template_stale():
             self._size_regression.fit(max(self.noise_gain, 1.0) / max(self.white.energy, 1.0))
-            self._estimate_template(self.white.energy, space)
+            self._estimate_template(space)
 
     # What `UnitSet` decides.
 
@@ -350,15 +350,15 @@ class Track:
 
     def _replace_snippets(self, snippets: Snippets, space: Space) -> None:
         self._buffer = SnippetBuffer(snippets, self._capacity)
-        self._estimate_template(self.white.energy, space)
+        self._estimate_template(space)
 
-    def _estimate_template(self, last_energy: float, space: Space) -> None:
+    def _estimate_template(self, space: Space) -> None:
         snippets = self.snippets
         if self._is_franke:
             self.template = templates.franke_template(snippets, space)
         else:
             fatigue = trains.fatigue(snippets.time, self.train, space.rate_hz)
-            self.template = templates.adaptive_template(snippets, fatigue, last_energy, space)
+            self.template = templates.adaptive_template(snippets, fatigue, space)
         self._change = _Change(min(float(np.minimum(snippets.misfit, MISFIT_CLIP).sum()) / len(snippets), 1.0))
         self._recentre(space)
         self.whiten(space)

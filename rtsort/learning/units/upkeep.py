@@ -209,9 +209,6 @@ class UnitSet:
         lookalikes = pairs.lookalikes(track, self._tracks, space)[:BIRTH_LOOKALIKES]
         for lookalike in lookalikes:
             other = lookalike.track
-            if pairs.is_most_of(track, lookalike, space):
-                self._reviews[other].n_judged = 1  # If it holds two neurons, it will split.
-                return
             if pairs.evidence_for_two(track, lookalike, space) < one_or_two.TWO_NEURONS:
                 has_stopped = len(other.train) > 0 and other.train[-1] < track.train[len(track.train) // 2]
                 if has_stopped:
