@@ -82,7 +82,7 @@ class Sizes:
     in_burst: float = 0.85
     in_burst_sd: float = 0.25
     smallest: float = 0.0
-    """Models of version 0.1 hold a lower limit on sizes here. It is kept in the file, and has no effect."""
+    """Older models hold a lower limit on sizes here. It is kept in the file, and has no effect."""
     widening: float = 0.0
     widening_sd: float = 0.03
     burst_widening: float = 0.08

@@ -1,6 +1,6 @@
 """The matches that the engine has made, and how they become labelled spikes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,20 +77,24 @@ class SpikeLog:
     def __len__(self) -> int:
         return int(self._clock[N_FOUND])
 
+    @property
+    def _columns(self) -> tuple[Any, ...]:
+        return self.rows
+
     def make_room(self, n_rows: int) -> None:
         """For this many more. It may replace `rows`."""
         n_filled = len(self)
         if n_filled + n_rows > len(self.rows.time):
-            old_rows = self.rows
+            old_columns = self._columns
             self.rows = new_found(2 * (n_filled + n_rows))
-            for column, old_column in zip(self.rows, old_rows, strict=True):
+            for column, old_column in zip(self._columns, old_columns, strict=True):
                 column[:n_filled] = old_column[:n_filled]
 
     def add_unsorted(self, spikes: list[EdgeSpike]) -> None:
         for sample, site, peak in spikes:
             row = len(self)
             values = (sample, sample, -1 - site, peak, 0, 0, 0)
-            for column, value in zip(self.rows, values, strict=True):
+            for column, value in zip(self._columns, values, strict=True):
                 column[row] = value
             self._clock[N_FOUND] += 1
 

@@ -48,7 +48,7 @@ MOST_FIT_SITES = 20
 SIZE, ADVANCE, WIDENING = range(3)
 """A spike's coefficients. ADVANCE is in samples, toward the past."""
 N_TERMS = 3
-_FORWARD, _BACKWARD = MOST_SPIKES * N_TERMS + np.arange(2)
+_FORWARD, _BACKWARD = range(MOST_SPIKES * N_TERMS, MOST_SPIKES * N_TERMS + 2)
 """Rows of `Candidates.factor`."""
 LARGEST_SIZE = 2.3
 MOST_WIDENING = 0.45

@@ -68,7 +68,7 @@ def _gather(points: Float32Array, energy: Float32Array, seed: BoolArray, is_free
     is_member = seed
     for _ in range(MEMBER_ROUNDS):
         mean = is_member.astype(np.float32) @ points / np.count_nonzero(is_member)
-        mean_energy = mean @ mean
+        mean_energy = float(mean @ mean)
         product = points @ mean
         size = np.minimum(np.maximum(product / mean_energy, MEMBER_SIZES[0]), MEMBER_SIZES[1])
         misfit = energy - 2 * size * product + size**2 * mean_energy

@@ -34,7 +34,7 @@ def _best_gap(along_axes: Float32Array) -> BoolArray:
 
 
 def _has_two_sides(is_second: BoolArray) -> bool:
-    return SMALLEST_CLUSTER <= np.count_nonzero(is_second) <= len(is_second) - SMALLEST_CLUSTER
+    return SMALLEST_CLUSTER <= int(np.count_nonzero(is_second)) <= len(is_second) - SMALLEST_CLUSTER
 
 
 def _odd_ones(points: Float32Array) -> BoolArray:

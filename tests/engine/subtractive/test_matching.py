@@ -196,3 +196,40 @@ def test_shared_noise_is_fitted_around_a_spike():
     error = cancelled - clean
     assert error.std() < 0.3 * clean[4:].std()
     assert np.abs(error[:, 1000:1020]).max() < 0.1 * np.abs(clean).max()
+
+
+def test_solving_a_set_equals_integrating_its_coefficients_out_whatever_was_solved_before():
+    rng = np.random.default_rng(0)
+    room = candidates.new_candidates(timing_for(rtsort.Settings(), RATE_HZ))
+    terms = rng.standard_normal((15, 200))
+    mean = np.tile([1.0, 0, 0], 5)
+    precision = np.tile([100, 3, 1000], 5)
+    match = terms @ (mean @ terms + rng.standard_normal(200))
+    room.products[:15, :15] = terms @ terms.T
+    spikes = room.spikes[:5]
+    spikes["mean"], spikes["precision"], spikes["match"] = (part.reshape(5, 3) for part in (mean, precision, match))
+    spikes["paired"] = 31
+    spikes["cost"] = 7
+    for members in rng.permutation(np.repeat(np.arange(1, 32), 2)).tolist():
+        is_member = (members >> np.arange(5) & 1).astype(bool)
+        rows = np.repeat(is_member, 3)
+        posterior = terms[rows] @ terms[rows].T + np.diag(precision[rows])
+        right_side = (match + precision * mean)[rows]
+        fitted = np.linalg.solve(posterior, right_side)
+        log_ratio = np.linalg.slogdet(posterior)[1] - np.log(precision[rows]).sum()
+        twin = (fitted @ right_side - (precision * mean**2)[rows].sum() - log_ratio) / 2 - 7 * is_member.sum()
+        assert _solve(room, members)[0] == pytest.approx(twin)
+        np.testing.assert_allclose(spikes["fitted"][is_member].ravel(), fitted, atol=1e-9)
+
+
+@numba.njit
+def _solve(room, members):
+    return candidates.solve(room, members)
+
+
+def test_a_large_spike_that_rings_beyond_its_template_gives_no_further_spike():
+    large = template([90, 50, 30, 10], 0.12)
+    signal = place([large], [(300, 0, 1)])
+    signal[0, 410:430] += 11 * np.hanning(20)  # Four milliseconds later.
+    signal[0, 900:920] += 11 * np.hanning(20)
+    assert [(sample // 100, unit) for sample, unit, _ in match([large], signal)] == [(3, 0), (9, -1)]
