@@ -22,7 +22,18 @@ def run_franke():
         "franke-table-3",
         [
             {"method": method} | dict(zip(names, franke.performance(method, 1.2, 0.4, range(4)).round(1), strict=True))
-            for method in franke.METHODS
+            for method in (*franke.METHODS, "subtractive" + franke.GIVEN, "linear" + franke.GIVEN)
+        ],
+    )
+    report(
+        "franke-learning",
+        [
+            {"SNRm": snr, "overlaps": overlap}
+            | {
+                method: franke.performance(method, snr, overlap, range(3, 7))[2].round(1)
+                for method in ("subtractive", "subtractive" + franke.GIVEN)
+            }
+            for snr, overlap in ((0.8, 0.07), (1.0, 0.07), (1.2, 0.01))
         ],
     )
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.3), layout="constrained")
@@ -69,6 +80,7 @@ def run_martinez():
                 "published alpha": martinez.PUBLISHED_ALPHA[number - 1],
                 "spikes": round(np.mean([len(e[2]) for e in examples])),
                 "misses + false, three seeds": ", ".join("{} + {}".format(*martinez.errors(*e)) for e in examples),
+                "true templates": ", ".join("{} + {}".format(*martinez.errors(*e, True)) for e in examples),
                 "Wave_clus": martinez.WAVE_CLUS_ERRORS[number - 1],
             }
         )

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg, signal
 
 import rtsort
+from benchmarks.papers.true_templates import sort_with_true_templates
 from rtsort.core.probe import bundle
 from rtsort.detection.detector import Detector, mteo
 from rtsort.engine.filters.whitening import stream_whitener, whiten
@@ -98,6 +99,8 @@ def correct(sample, label, true_sample, true_unit):
     return is_right, n_false
 
 
+GIVEN = ", true templates"
+"""After `subtractive` or `linear`, it makes a method that does not have to learn."""
 METHODS = {
     "subtractive": lambda trace, passes: by_rtsort(trace, passes),
     "subtractive, 1.5 ms": lambda trace, passes: by_rtsort(trace, passes, look_ahead_ms=1.5),
@@ -111,7 +114,12 @@ def performance(method, snr_m, overlap, seeds, passes=3):
     results = []
     for seed in seeds:
         trace, sample, unit, together = dataset(seed, snr_m, overlap)
-        is_right, n_false = correct(*METHODS[method](trace, passes), sample, unit)
+        if method.endswith(GIVEN):
+            spikes = sort_with_true_templates(trace, RATE_HZ, sample, unit, deconfusion=method.removesuffix(GIVEN))
+            found = spikes.sample, spikes.unit
+        else:
+            found = METHODS[method](trace, passes)
+        is_right, n_false = correct(*found, sample, unit)
         results.append(
             [is_right[together == 1].mean(), is_right[together > 1].mean(), is_right.mean(), n_false / len(unit)]
         )

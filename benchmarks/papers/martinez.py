@@ -6,6 +6,7 @@ import numpy as np
 from scipy import signal
 
 import rtsort
+from benchmarks.papers.true_templates import sort_with_true_templates
 from rtsort.simulation.presets import PRESETS, SECONDS
 from rtsort.simulation.scoring import best_match, matched
 from rtsort.simulation.simulator import Simulator
@@ -27,9 +28,12 @@ def alpha(trace, rate_hz):
     return -np.polyfit(np.log(frequency[band]), np.log(power[band]), 1)[0]
 
 
-def errors(rate_hz, trace, samples, units):
-    """Misses and false alarms of the two single units."""
-    spikes, misses, false = rtsort.sort(trace, rate_hz).spikes, 0, 0
+def errors(rate_hz, trace, samples, units, is_given=False):
+    """Misses and false alarms of the two single units. If the truth `is_given`, so are their templates."""
+    spikes = (
+        sort_with_true_templates(trace, rate_hz, samples, units) if is_given else rtsort.sort(trace, rate_hz).spikes
+    )
+    misses = false = 0
     for unit in (0, 1):
         true = samples[units == unit]
         found = spikes.sample[spikes.unit == best_match(true, spikes.sample, spikes.unit, rate_hz)[1]]

@@ -34,6 +34,8 @@ STEADY_HZ = 0.15
 """From one stretch to the next, a machine keeps its frequency this well. A pacemaker neuron does not."""
 STEADY_UP_TO_HZ = 200
 """Above this, that tolerance grows in proportion."""
+STEADY_SHARE = 0.7
+"""It also keeps this share of its power. The rhythm of neurons fades from the residual as they get templates."""
 REPORTED_HARMONICS = 40
 CYCLE_POINTS = 1000
 """A source's size is read from one cycle, drawn at this many points from this many of its lowest lines."""
@@ -60,6 +62,8 @@ class Line(NamedTuple):
     """The fundamental."""
     harmonics_hz: Float64Array
     """Those that were seen."""
+    share: float
+    """Of the variance."""
 
 
 class InterferenceTracker:
@@ -72,8 +76,8 @@ class InterferenceTracker:
         self._n_stretches = 0
         self._search_due = 0
         """A value of `_n_stretches`."""
-        self._suspected_hz: float | None = None
-        """A line that has been seen once. It counts if the next search finds it at the same frequency."""
+        self._suspected: Line | None = None
+        """A line that has been seen once. It counts if the next search finds it unchanged."""
 
     def rescale(self, gains: Float64Array) -> None:
         self.patterns = tuple(np.asarray(pattern * gains, np.float32) for pattern in self.patterns)
@@ -86,13 +90,7 @@ class InterferenceTracker:
         if self._n_stretches < self._search_due or residual.shape[1] < SHORTEST_SEARCH_S * space.rate_hz:
             return []
         event = self._look_for_line(residual, space, is_troubled)
-        if (
-            event is None
-            and self._suspected_hz is None
-            and self._cancels_shared
-            and space.probe.is_wide
-            and not is_spoilt
-        ):
+        if event is None and self._suspected is None and self._cancels_shared and space.probe.is_wide and not is_spoilt:
             event = self._look_for_pattern(residual, space)
         if event is None:
             return []
@@ -100,16 +98,18 @@ class InterferenceTracker:
         return [event]
 
     def _look_for_line(self, residual: Float32Array, space: Space, is_troubled: bool) -> Event | None:
-        suspected_hz = self._suspected_hz
+        suspected = self._suspected
         is_due = is_troubled or self._n_stretches <= FIRST_STRETCHES or self._n_stretches % SEARCH_EVERY == 0
-        if suspected_hz is None and not is_due:
+        if suspected is None and not is_due:
             return None
-        self._suspected_hz = None
+        self._suspected = None
         line = find_line(residual[noisiest_channels(space)], space)
         if line is None or any(_is_harmonic(line.frequency_hz, table_hz(known_hz)) for known_hz in self.lines_hz):
             return None
-        if suspected_hz is None or not _is_steady(line.frequency_hz, suspected_hz):
-            self._suspected_hz = line.frequency_hz
+        if suspected is None or not _is_steady(line, suspected):
+            self._suspected = line
+            if self._n_stretches == 1:  # It may be neurons that fire in a rhythm, whose templates are not in use yet.
+                self._search_due = self._n_stretches + SETTLING_STRETCHES
             return None
         others = [known_hz for known_hz in self.lines_hz if not _is_harmonic(known_hz, line.frequency_hz)]
         self.lines_hz = (*others, line.frequency_hz)[-MOST_SOURCES:]
@@ -153,7 +153,9 @@ def find_line(signal: Float32Array, space: Space) -> Line | None:
         return None
     own_orders = orders[best, is_own]
     weights = shares[is_own] * own_orders
-    return Line(float(weights @ lines_hz[is_own] / (weights @ own_orders)), lines_hz[is_own])
+    return Line(
+        float(weights @ lines_hz[is_own] / (weights @ own_orders)), lines_hz[is_own], float(shares[is_own].sum())
+    )
 
 
 def _fast_fft_length(n_samples: int) -> int:
@@ -191,8 +193,9 @@ def _is_mains(frequency_hz: float) -> bool:
     return any(abs(frequency_hz / mains_hz - 1) < MOST_WANDER for mains_hz in MAINS_HZ)
 
 
-def _is_steady(frequency_hz: float, last_hz: float) -> bool:
-    return abs(frequency_hz - last_hz) <= STEADY_HZ * max(1, last_hz / STEADY_UP_TO_HZ)
+def _is_steady(line: Line, last: Line) -> bool:
+    tolerance_hz = STEADY_HZ * max(1, last.frequency_hz / STEADY_UP_TO_HZ)
+    return abs(line.frequency_hz - last.frequency_hz) <= tolerance_hz and line.share > STEADY_SHARE * last.share
 
 
 def _is_harmonic(frequency_hz: float, fundamental_hz: float) -> bool:

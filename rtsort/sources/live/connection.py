@@ -16,8 +16,20 @@ MOST_UNREAD_BYTES = 1 << 24
 """Several times the largest reply or block. It bounds the memory and the time that one call can take."""
 FASTEST_CLOCK = 1.0001
 """A rig's crystal is within 100 parts per million of its stated rate."""
-_KEEPALIVE = {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 8}
+_KEEPALIVE_TRIES = 8
 """Notices a pulled cable after 10 s. A shorter break should not cost a connection that only the user can renew."""
+
+
+def _set_if_possible(opened: socket.socket, option: str, value: int) -> None:
+    with contextlib.suppress(AttributeError, OSError):  # Not every system has every option.
+        opened.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+
+
+def keep_alive(opened: socket.socket, n_tries: int) -> None:
+    """After 2 s of silence the other side is asked once a second, and is given up after `n_tries`."""
+    opened.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for option, value in {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": n_tries}.items():
+        _set_if_possible(opened, option, value)
 
 
 def split_address(text: str, most_ports: int, example: str) -> tuple[str, list[int]]:
@@ -48,9 +60,8 @@ class Connection:
         self._peer = peer
         self.close = weakref.finalize(self, opened.close)
         opened.setblocking(False)
-        opened.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for option, value in {"TCP_NODELAY": 1, **_KEEPALIVE}.items():
-            self._set_if_possible(option, value)
+        keep_alive(opened, _KEEPALIVE_TRIES)
+        _set_if_possible(opened, "TCP_NODELAY", 1)
 
     @classmethod
     def open(cls, host: str, port: int) -> "Connection | None":
@@ -112,8 +123,4 @@ class Connection:
                 self.unread += piece
         self.arrived = clock.now()
         # A sender may hold back the end of a message until its start is acknowledged, which Linux delays by 40 ms.
-        self._set_if_possible("TCP_QUICKACK", 1)
-
-    def _set_if_possible(self, option: str, value: int) -> None:
-        with contextlib.suppress(AttributeError, OSError):  # Not every system has every option.
-            self._socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+        _set_if_possible(self._socket, "TCP_QUICKACK", 1)

@@ -1,6 +1,5 @@
 """Raw frames of interleaved channels, from standard input or a TCP connection. docs/sources.md has a sender."""
 
-import contextlib
 import logging
 import os
 import select
@@ -12,6 +11,7 @@ from rtsort import system
 from rtsort.config import Input
 from rtsort.core.errors import RtsortError
 from rtsort.sources.base import Chunk, EndOfStream, Source, SourceLost, StreamInfo, check_counter, spike_channels
+from rtsort.sources.live.connection import keep_alive
 from rtsort.system import clock
 
 logger = logging.getLogger(__name__)
@@ -20,8 +20,8 @@ READ_SAMPLES = 1024
 """The most that one read takes."""
 CONNECT_S = 1.0
 STANDARD_INPUT = 0
-_KEEPALIVE = {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 3}
-"""Notices a pulled cable: after 2 s of silence the sender is asked once a second, and given up after three times."""
+_KEEPALIVE_TRIES = 3
+"""Notices a pulled cable after 5 s."""
 
 
 def parse_address(text: str, example: str) -> tuple[str, int]:
@@ -118,10 +118,7 @@ class TcpSource(FrameSource):
             except OSError as error:
                 raise SourceLost(f"Nothing answers at {self.name}.") from error
         self._connection.setblocking(True)
-        self._connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for option, value in _KEEPALIVE.items():
-            with contextlib.suppress(AttributeError, OSError):  # Older systems lack some.
-                self._connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+        keep_alive(self._connection, _KEEPALIVE_TRIES)
         return super().connect()
 
     def close(self) -> None:

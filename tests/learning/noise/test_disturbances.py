@@ -80,6 +80,16 @@ def tetrodes(seconds):
     return canvas
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_neurons_that_fire_on_a_common_beat_are_not_cancelled_as_a_line(seed):
+    canvas = Canvas(bundle(4), 14, seed)
+    beats_s = np.arange(0.05, 13.9, 1 / 140)
+    which = canvas.rng.integers(2, size=len(beats_s))
+    canvas.draw(beats_s[which == 0], [9, 6, 3, 2]).draw(beats_s[which == 1], [3, 5, 9, 6])
+    truth, result = sort(canvas)
+    assert not events_of(result, "interference") and truth.accuracy(result.spikes).min() > 0.95
+
+
 def test_bouts_of_noise_on_some_tetrodes_are_cancelled():
     canvas = tetrodes(20)
     in_bout = (time_s(canvas) % 4 > 2.5)[:, None]
