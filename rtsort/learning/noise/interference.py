@@ -35,7 +35,8 @@ STEADY_HZ = 0.15
 STEADY_UP_TO_HZ = 200
 """Above this, that tolerance grows in proportion."""
 STEADY_SHARE = 0.7
-"""It also keeps this share of its power. The rhythm of neurons fades from the residual as they get templates."""
+"""Any but the mains must also keep this share of its power. The common beat of neurons fades from the residual as
+they get templates."""
 REPORTED_HARMONICS = 40
 CYCLE_POINTS = 1000
 """A source's size is read from one cycle, drawn at this many points from this many of its lowest lines."""
@@ -108,7 +109,7 @@ class InterferenceTracker:
             return None
         if suspected is None or not _is_steady(line, suspected):
             self._suspected = line
-            if self._n_stretches == 1:  # It may be neurons that fire in a rhythm, whose templates are not in use yet.
+            if self._n_stretches == 1 and not _is_mains(line.frequency_hz):  # No template is in use yet.
                 self._search_due = self._n_stretches + SETTLING_STRETCHES
             return None
         others = [known_hz for known_hz in self.lines_hz if not _is_harmonic(known_hz, line.frequency_hz)]
@@ -195,7 +196,8 @@ def _is_mains(frequency_hz: float) -> bool:
 
 def _is_steady(line: Line, last: Line) -> bool:
     tolerance_hz = STEADY_HZ * max(1, last.frequency_hz / STEADY_UP_TO_HZ)
-    return abs(line.frequency_hz - last.frequency_hz) <= tolerance_hz and line.share > STEADY_SHARE * last.share
+    has_kept_power = _is_mains(line.frequency_hz) or line.share > STEADY_SHARE * last.share
+    return abs(line.frequency_hz - last.frequency_hz) <= tolerance_hz and has_kept_power
 
 
 def _is_harmonic(frequency_hz: float, fundamental_hz: float) -> bool:

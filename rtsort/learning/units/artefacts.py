@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from rtsort.core.arrays import Float32Array, Float64Array, FloatArray, Int32Array
+from rtsort.core.model import LOWEST_LINE_HZ
 from rtsort.core.probe import CORE_UM
 from rtsort.learning.spikes.snippets import Snippets
 from rtsort.learning.spikes.space import Space, snippet_basis
@@ -22,6 +23,8 @@ UNIFORM_SPREAD = 0.05
 """A waveform is uniform if, on this many sites or more, none differs from the first by this share of its peak."""
 FAR_SHARE = 0.3
 """Beyond the sites that hold its core, a spike is mostly under this share of its peak."""
+SAME_COURSE_SHARE = 0.97
+"""Where it is not, it has another time course. A transient's explains this share of the energy on those sites."""
 LONGEST_SPIKE_MS = 1.3
 """No spike stays beyond half its peak for this long. The edge of a light pulse or of a movement does."""
 PLATEAU_SD = 3.0
@@ -30,10 +33,14 @@ LEAST_TEMPLATE_SNR = 25.0
 """A template is judged once its peak is this many times its own noise."""
 
 
-def is_locked_to_mains(intervals_s: Float64Array) -> bool:
+def is_clockwork(intervals_s: Float64Array) -> bool:
+    """Whether it is locked to the mains, or fires faster than any neuron could keep time so well."""
     short_s = intervals_s[intervals_s < LONGEST_INTERVAL_S]
     if len(short_s) < FEWEST_INTERVALS:
         return False
+    usual_s = np.sort(short_s)[len(short_s) // 2]
+    if usual_s < 1 / LOWEST_LINE_HZ and np.mean(np.abs(short_s - usual_s) < LOCKED_WITHIN_S / 2) > LOCKED_SHARE:
+        return True
     for period_s in LOCKED_PERIODS_S:
         n_periods = np.rint(short_s / period_s)
         is_locked = (np.abs(short_s - n_periods * period_s) < LOCKED_WITHIN_S) & (n_periods > 0)
@@ -70,7 +77,10 @@ def _spreads_too_far(template: Float32Array, sites: Int32Array, space: Space) ->
     shares = waves @ waves[0] / max(float(waves[0] @ waves[0]), np.finfo(np.float32).tiny)
     # A neuron at the rig's own reference site is on all other sites too, but with the other sign there.
     is_reference_copy = np.ptp(shares[is_far]) < FAR_SHARE and shares.min() < 0 < shares.max()
-    return bool(np.median(np.abs(shares[is_far])) > FAR_SHARE and not is_reference_copy)
+    has_one_course = (shares[is_far] ** 2).sum() * (waves[0] @ waves[0]) > SAME_COURSE_SHARE * (
+        waves[is_far] ** 2
+    ).sum()
+    return bool(np.median(np.abs(shares[is_far])) > FAR_SHARE and has_one_course and not is_reference_copy)
 
 
 def _lasts_too_long(snippets: Snippets, space: Space) -> bool:

@@ -87,7 +87,7 @@ def _measure_quality(
     false_rate = max(false_by_doubt, _contamination(train, n_violations, space.rate_hz))
 
     is_provisional = len(track.doubts) < SETTLED_SPIKES or track.identity < SURE_IDENTITY
-    if artefacts.is_locked_to_mains(intervals_s) or track.is_transient(space):
+    if artefacts.is_clockwork(intervals_s) or track.is_transient(space):
         verdict = "artefact"
     elif (
         miss_rate + false_rate <= GOOD_ERROR_RATE

@@ -5,6 +5,7 @@ import pytest
 
 import rtsort
 from benchmarks.harness.processes import wait_until
+from rtsort.core.probe import bundle
 from rtsort.simulation.scoring import matched
 from tests.learning.sorts import RATE_HZ, events_of, false_spikes, scores, sort
 from tests.support.truth import Canvas
@@ -122,6 +123,23 @@ def test_mains_pulses_make_no_unit_or_a_flagged_one(scene, mains_hz):
     assert min(accuracy for accuracy, _ in neurons) > 0.95
     unflagged_ids = {unit.id for unit in result.model.units if unit.quality.verdict != "artefact"}
     assert unflagged_ids == {label for _, label in neurons}
+
+
+def test_the_pulses_of_another_machine_make_no_unit_or_a_flagged_one():
+    canvas = Canvas(bundle(4), 12)
+    canvas.draw(canvas.times(8), [14, 6, 4, 2]).draw(np.arange(0.01, 11.9, 1 / 130.7), [3, 5, 9, 7], width_ms=0.08)
+    truth, result = sort(canvas)
+    (accuracy, label), _ = scores(truth, result)
+    assert accuracy > 0.95 and [unit.id for unit in result.model.units if unit.quality.verdict != "artefact"] == [label]
+
+
+def test_a_neuron_whose_return_current_reaches_distant_sites_is_no_transient():
+    canvas = Canvas(rtsort.load_probe("linear:10:25"), 15)
+    times_s = canvas.times(8)
+    canvas.draw(times_s, [16, 13, 8, 3, 0, 0, 0, 0, 0, 0])
+    canvas.draw(times_s + 1e-4, [0, 0, 0, 0, -3, -5, -7, -9, -10, -10], width_ms=0.2)
+    truth, result = sort(canvas)
+    assert len(result.model.units) == 1 and scores(truth, result)[0][0] > 0.95
 
 
 def test_after_a_change_of_gain_a_background_learner_measures_the_noise(scene, monkeypatch):
