@@ -30,6 +30,7 @@ RULES = {
     "clustering.splitting.REFIT_EVIDENCE_PER_SPIKE": 1e9,
     "clustering.splitting.ODD_SPIKES": 1,
     "clustering.pool.OVERLAP_SIGMA": 1e9,
+    "spikes.trains.are_interleaved": True,
     "matching.matches.LARGEST_SIZE": 1e9,
 }
 """Under `rtsort.learning`, with the value that switches each off."""

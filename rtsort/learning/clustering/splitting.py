@@ -67,7 +67,8 @@ def _judge_cut(spikes: Features, proposed: BoolArray, rate_hz: float) -> tuple[f
         from_shapes, p_second = one_or_two.shape_evidence(spikes, is_second)
         is_second = p_second > 0.5
 
-    if from_shapes <= -one_or_two.TWO_NEURONS or not _has_two_sides(is_second):
+    is_possible = from_shapes > -one_or_two.TWO_NEURONS and _has_two_sides(is_second)
+    if not (is_possible and trains.are_interleaved(spikes.time, is_second)):
         return -np.inf, is_second
     from_timing = one_or_two.timing_evidence(np.sort(spikes.time[is_second]), np.sort(spikes.time[~is_second]), rate_hz)
     by_choice = CHOICE_EVIDENCE * spikes.points.size * float(is_second.var())

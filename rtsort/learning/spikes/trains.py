@@ -14,6 +14,9 @@ CHANCE_WINDOW_MS = (30.0, 80.0)
 """Lags beyond a burst, but within the rise and fall of rates that neighbours share."""
 LEAST_VIOLATION_SHARE = 0.1
 """One neuron has this share of the short intervals of a train without any rule, as its unit is never quite pure."""
+FEWEST_ALTERNATIONS = 4
+ALTERNATIONS_PER_SPIKE = 0.15
+"""Two groups are interleaved if they change over this often: in all, and per spike of the smaller."""
 
 
 def count_between(times: Float64Array, train: Float64Array, first_lag: float, last_lag: float) -> IntArray:
@@ -82,3 +85,10 @@ def correlogram_evidence(train: Float64Array, other: Float64Array, rate_hz: floa
     # More than two deviations over chance is no sign of two independent neurons.
     n_between = min(n_between, between_by_chance + 2 * between_by_chance**0.5)
     return float(-n_between * np.log(violation_share) - (1 - violation_share) * between_by_chance)
+
+
+def are_interleaved(times: Float64Array, is_second: BoolArray) -> bool:
+    """Whether two groups of spikes alternate, as two neurons do. One neuron that has moved changes over just once."""
+    n_alternations = np.count_nonzero(np.diff(is_second[np.argsort(times)]))
+    n_in_smaller = min(is_second.sum(), (~is_second).sum())
+    return bool(n_alternations >= max(FEWEST_ALTERNATIONS, ALTERNATIONS_PER_SPIKE * n_in_smaller))
