@@ -58,7 +58,13 @@ def test_inliers_leave_out_strays_and_copies(rng):
     points = rng.standard_normal((60, 20), np.float32)
     points[[7, 30]] *= 5
     points[50] = points[3]
-    assert set(range(60)) - set(density.inliers(points).tolist()) == {7, 30, 50}
+    assert set(range(60)) - set(density.inliers(points, 1.0).tolist()) == {7, 30, 50}
+
+
+def test_the_tight_heaps_of_a_huge_unit_are_no_copies(rng):
+    points = 0.15 * rng.standard_normal((90, 24), np.float32)
+    points[:, 0] += np.tile([-6, 0, 6], 30)
+    assert len(density.inliers(points, 0.15**2)) == 90
 
 
 @pytest.mark.parametrize("most_lag", [3, 16, 45])

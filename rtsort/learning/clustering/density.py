@@ -46,15 +46,15 @@ def _look_around(
         to_third[i] = third
 
 
-def inliers(points: Float32Array) -> IntArray:
+def inliers(points: Float32Array, noise_variance: float) -> IntArray:
     """The indices of the points that have close neighbours, and are no copies."""
     n_points, n_dimensions = points.shape
     centred = points - points.sum(axis=0) / n_points
     energy = squared_norms(centred)
-    usual_distance = 2 * min(float(np.sort(energy)[n_points // 2]), n_dimensions)
+    copy_limit = COPY_SHARE * 2 * n_dimensions * noise_variance
     is_copy = np.empty(n_points, bool)
     to_third = np.empty(n_points, np.float32)
-    _look_around(centred @ centred.T.copy(), energy, COPY_SHARE * usual_distance, is_copy, to_third)
+    _look_around(centred @ centred.T.copy(), energy, copy_limit, is_copy, to_third)
     originals = np.flatnonzero(~is_copy)
     to_third = to_third[originals]
     by_noise = 2 * n_dimensions + 4 * (2 * n_dimensions) ** 0.5  # With few dimensions the median is far less.

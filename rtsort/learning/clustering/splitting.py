@@ -77,7 +77,7 @@ def _judge_cut(spikes: Features, proposed: BoolArray, rate_hz: float) -> tuple[f
 
 def bisect(spikes: Features, rate_hz: float) -> tuple[IntArray, IntArray] | None:
     """The indices of two groups, if the spikes come from more than one neuron."""
-    kept = density.inliers(spikes.points)
+    kept = density.inliers(spikes.points, spikes.noise_variance)
     if len(kept) < 2 * SMALLEST_CLUSTER:
         return None
     spikes = spikes.at(kept)

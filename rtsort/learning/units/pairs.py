@@ -114,7 +114,9 @@ def _inliers(spikes: Features, is_member: BoolArray) -> IntArray:
     """Indices into `spikes`. The stand-ins for a loaded template are copies of each other, and count all the same."""
     stand_ins = np.flatnonzero(is_member & (spikes.time < 0))
     real = np.flatnonzero(is_member & (spikes.time >= 0))
-    return np.append(stand_ins, real[density.inliers(spikes.points[real])] if len(real) else real)
+    return np.append(
+        stand_ins, real[density.inliers(spikes.points[real], spikes.noise_variance)] if len(real) else real
+    )
 
 
 def evidence_for_two(track: Track, lookalike: Lookalike, space: Space) -> float:
