@@ -15,6 +15,7 @@ from benchmarks.paired.versions import HERE, outcomes, row, rows_by_kind
 
 RULES = {
     "units.sums.is_sum": False,
+    "units.sums._meet_by_chance": False,
     "units.fragments.is_leftover": False,
     "units.publication.is_lost_in_background": False,
     "units.publication.is_spike_like": True,
@@ -28,7 +29,6 @@ RULES = {
     "clustering.one_or_two.LOG_VARIANCE_SD": 1e9,
     "clustering.splitting.CHOICE_EVIDENCE": 0.0,
     "clustering.splitting.REFIT_EVIDENCE_PER_SPIKE": 1e9,
-    "clustering.splitting.ODD_SPIKES": 1,
     "clustering.pool.OVERLAP_SIGMA": 1e9,
     "spikes.trains.are_interleaved": True,
     "matching.matches.LARGEST_SIZE": 1e9,

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, signal
 
 import rtsort
-from benchmarks.papers.true_templates import sort_with_true_templates
+from benchmarks.papers.true_templates import sort_with, true_model
 from rtsort.core.probe import bundle
 from rtsort.detection.detector import Detector, mteo
 from rtsort.engine.filters.whitening import stream_whitener, whiten
@@ -115,7 +115,10 @@ def performance(method, snr_m, overlap, seeds, passes=3):
     for seed in seeds:
         trace, sample, unit, together = dataset(seed, snr_m, overlap)
         if method.endswith(GIVEN):
-            spikes = sort_with_true_templates(trace, RATE_HZ, sample, unit, deconfusion=method.removesuffix(GIVEN))
+            # With few overlaps the spikes are so regular that an import would cancel them as a line.
+            other_trace, other_sample, other_unit, _ = dataset(seed, snr_m, 0.4)
+            model = true_model(other_trace, RATE_HZ, other_sample, other_unit)
+            spikes = sort_with(model, trace, deconfusion=method.removesuffix(GIVEN))
             found = spikes.sample, spikes.unit
         else:
             found = METHODS[method](trace, passes)

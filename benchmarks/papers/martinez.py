@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal
 
 import rtsort
-from benchmarks.papers.true_templates import sort_with_true_templates
+from benchmarks.papers.true_templates import sort_with, true_model
 from rtsort.simulation.presets import PRESETS, SECONDS
 from rtsort.simulation.scoring import best_match, matched
 from rtsort.simulation.simulator import Simulator
@@ -30,9 +30,10 @@ def alpha(trace, rate_hz):
 
 def errors(rate_hz, trace, samples, units, is_given=False):
     """Misses and false alarms of the two single units. If the truth `is_given`, so are their templates."""
-    spikes = (
-        sort_with_true_templates(trace, rate_hz, samples, units) if is_given else rtsort.sort(trace, rate_hz).spikes
-    )
+    if is_given:
+        spikes = sort_with(true_model(trace, rate_hz, samples, units), trace)
+    else:
+        spikes = rtsort.sort(trace, rate_hz).spikes
     misses = false = 0
     for unit in (0, 1):
         true = samples[units == unit]

@@ -9,10 +9,13 @@ from rtsort.tools.importing.clusters import Clusters
 from rtsort.tools.importing.recipe import import_clusters
 
 
-def sort_with_true_templates(trace, rate_hz, samples, units, **settings):
-    """The templates are the means of the true spikes in `trace`, which has one channel."""
-    blocks = [(0, trace.reshape(-1, 1))]
+def true_model(trace, rate_hz, samples, units):
+    """Its templates are the means of the true spikes in `trace`, which has one channel."""
     truth = Clusters("The truth", samples.astype(np.int64), units.astype(np.int64))
-    model = import_clusters(truth, blocks, rate_hz, 1, None, None, rtsort.Settings()).model
+    return import_clusters(truth, [(0, trace.reshape(-1, 1))], rate_hz, 1, None, None, rtsort.Settings()).model
+
+
+def sort_with(model, trace, **settings):
+    blocks = [(0, trace.reshape(-1, 1))]
     frozen = rtsort.Settings(learn=False, **settings)
-    return sort_all(lambda: blocks, Pipeline(rate_hz, 1, settings=frozen, model=model, checks=False)).spikes
+    return sort_all(lambda: blocks, Pipeline(model.rate_hz, 1, settings=frozen, model=model, checks=False)).spikes

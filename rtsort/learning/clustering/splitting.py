@@ -11,8 +11,6 @@ from rtsort.learning.spikes.features import N_AXES, Features, extract_features, 
 from rtsort.learning.spikes.snippets import Snippets
 from rtsort.learning.spikes.space import Space
 
-ODD_SPIKES = 24
-"""A rare neuron is looked for among this many spikes, which lie furthest from the mean."""
 REFIT_EVIDENCE_PER_SPIKE = -0.02
 """A cut with more evidence than this is judged once more, with the spikes on the sides that its fit gave them."""
 CHOICE_EVIDENCE = 0.0012
@@ -37,16 +35,6 @@ def _has_two_sides(is_second: BoolArray) -> bool:
     return SMALLEST_CLUSTER <= int(np.count_nonzero(is_second)) <= len(is_second) - SMALLEST_CLUSTER
 
 
-def _odd_ones(points: Float32Array) -> BoolArray:
-    """A few of the centred `points` that lie far out in one direction. So few make no principal axis."""
-    energy = squared_norms(points) + 1e-9
-    odd = np.argsort(energy)[-ODD_SPIKES:]
-    along_odd = points[odd] @ points.T / np.sqrt(energy[odd, None])
-    reach = np.sort(along_odd)[:, -SMALLEST_CLUSTER - 1]
-    best = reach.argmax()
-    return along_odd[best] >= reach[best]
-
-
 def _proposed_cuts(spikes: Features) -> list[BoolArray]:
     """From the ways in which the spikes vary, once fatigue, sway and time are allowed for."""
     n_spikes = len(spikes.time)
@@ -54,7 +42,7 @@ def _proposed_cuts(spikes: Features) -> list[BoolArray]:
     centred = spikes.points - spikes.points.sum(axis=0) / n_spikes
     points = (centred - covariates @ one_or_two.regression_slopes(centred, covariates)).astype(np.float32)
     along_axes = strongest_axes(points, N_AXES).T @ points.T
-    cuts = [_best_gap(along_axes), along_axes[0] > 0, _odd_ones(points)]
+    cuts = [_best_gap(along_axes), along_axes[0] > 0]
     return [is_second for is_second in cuts if _has_two_sides(is_second)]
 
 

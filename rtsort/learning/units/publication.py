@@ -34,7 +34,7 @@ DOUBT_PER_DISTANCE = 0.3
 """One at FADED_DISTANCE may be only the background's larger peaks, and is allowed the first. Each deviation
 further from the noise allows it the second more."""
 FEWEST_SPIKES = 3
-PROOF_SPIKES = 2
+PROOF_SPIKES = 3
 """It takes the first number of spikes. With the second, a quarter of that doubt is allowed."""
 HIDING_MARGIN = 0.1
 PROBATION_SPIKES = 10

@@ -24,9 +24,13 @@ FIRST_LAG_SAMPLES = 3
 PART_SIZES = (0.7, 1.3)
 """Each part has to be of about its usual size."""
 MISFIT_SHARE = 0.012
-"""The share of its energy that a sum may leave."""
+CHANCE_MISFIT_SHARE = 0.1
+"""The share of its energy that a sum may leave. More is allowed if its parts meet about that often by chance."""
 MOST_NOISE_SHARE = 0.1
 """Up to this share more is allowed for the template's own noise."""
+MEETING_MS = 1.5
+CHANCE_SD = 3
+"""Spikes meet within this time, and chance explains a number of meetings up to these deviations over the expected."""
 
 
 def is_sum(track: Track, others: Sequence[Track], space: Space) -> bool:
@@ -48,12 +52,14 @@ def is_sum(track: Track, others: Sequence[Track], space: Space) -> bool:
     template_noise = 2 * sum(target.shape) / len(track.snippets)
     for first in np.argsort(-at_best_lag)[:N_FIRST_PARTS].tolist():
         explained_together, second, first_lag, second_lag = _best_pair(first, waves, explained, most_lag)
-        if explained_together < (1 - 2 * MOST_NOISE_SHARE) * energy:
+        if explained_together < (1 - 2 * CHANCE_MISFIT_SHARE) * energy:
             continue
         pair = np.array([_read_late(waves[first], first_lag), _read_late(waves[second], second_lag)])
         sizes, misfit = _fit_pair(pair, target)
         are_usual = all(PART_SIZES[0] < size < PART_SIZES[1] for size in sizes)
-        if are_usual and misfit < MISFIT_SHARE * energy + min(template_noise, MOST_NOISE_SHARE * energy):
+        is_chance = _meet_by_chance(parts[first], parts[second], track, space)
+        misfit_share = CHANCE_MISFIT_SHARE if is_chance else MISFIT_SHARE
+        if are_usual and misfit < misfit_share * energy + min(template_noise, MOST_NOISE_SHARE * energy):
             return True
     return False
 
@@ -95,3 +101,18 @@ def _fit_pair(pair: Float32Array, target: Float32Array) -> tuple[Float32Array, f
     coefficients = np.linalg.lstsq(design, target.ravel(), rcond=None)[0]
     left = target.ravel() - design @ coefficients
     return coefficients[:2], left @ left
+
+
+def _meet_by_chance(first: Track, second: Track, whole: Track, space: Space) -> bool:
+    """Whether two independent units would overlap about as often as `whole` has fired."""
+    if not len(whole.train):
+        return False
+    meetings_per_sample = _spikes_per_sample(first) * _spikes_per_sample(second) * space.samples(MEETING_MS)
+    n_expected = meetings_per_sample * np.ptp(whole.train)
+    return bool(len(whole.train) < n_expected + CHANCE_SD * n_expected**0.5)
+
+
+def _spikes_per_sample(track: Track) -> float:
+    if len(track.train) < 2:
+        return 0.0
+    return len(track.train) / (np.ptp(track.train) + 1)
