@@ -34,7 +34,7 @@ LEAST_TEMPLATE_SNR = 25.0
 
 
 def is_clockwork(intervals_s: Float64Array) -> bool:
-    """Whether it is locked to the mains, or fires faster than any neuron could keep time so well."""
+    """Whether it is locked to the mains, or fires both faster and more regularly than a neuron does."""
     short_s = intervals_s[intervals_s < LONGEST_INTERVAL_S]
     if len(short_s) < FEWEST_INTERVALS:
         return False
@@ -77,9 +77,8 @@ def _spreads_too_far(template: Float32Array, sites: Int32Array, space: Space) ->
     shares = waves @ waves[0] / max(float(waves[0] @ waves[0]), np.finfo(np.float32).tiny)
     # A neuron at the rig's own reference site is on all other sites too, but with the other sign there.
     is_reference_copy = np.ptp(shares[is_far]) < FAR_SHARE and shares.min() < 0 < shares.max()
-    has_one_course = (shares[is_far] ** 2).sum() * (waves[0] @ waves[0]) > SAME_COURSE_SHARE * (
-        waves[is_far] ** 2
-    ).sum()
+    explained_energy = np.square(shares[is_far]).sum() * (waves[0] @ waves[0])
+    has_one_course = explained_energy > SAME_COURSE_SHARE * np.square(waves[is_far]).sum()
     return bool(np.median(np.abs(shares[is_far])) > FAR_SHARE and has_one_course and not is_reference_copy)
 
 

@@ -40,7 +40,7 @@ def _larger(track: Track, others: Sequence[Track], energy_ratio: float) -> list[
 
 
 def is_leftover(track: Track, others: Sequence[Track], space: Space) -> bool:
-    """Whether a unit nearly always fires within a larger spike. It is then what that one's template leaves over."""
+    """Whether a unit mostly fires within a larger spike or its tail. It is then what that template leaves."""
     times = track.train[-JUDGED_SPIKES:]
     if len(times) < SMALLEST_CLUSTER:
         return False
@@ -88,7 +88,7 @@ def is_copy(track: Track, others: Sequence[Track], space: Space) -> bool:
 
 
 def is_spikelet(track: Track, others: Sequence[Track], space: Space) -> bool:
-    """Whether a unit only ever fires in the few milliseconds after a much larger one on the same sites."""
+    """Whether a unit mostly fires in the few milliseconds after a much larger one on the same sites."""
     times = track.train[-JUDGED_SPIKES:]
     if len(times) < SMALLEST_CLUSTER:
         return False
