@@ -142,8 +142,8 @@ def test_the_open_ephys_zmq_interface(tetrode, daemon):
 def test_two_daemons_share_a_stream_and_one_client_keeps_them_apart(tetrode, daemon):
     with Rig(np.hstack([tetrode.traces, np.roll(tetrode.traces, 77777, axis=0)])) as rig:
         daemons = [daemon(f"lsl:{rig.name}", "--select", half, model=None) for half in ("0-3", "4-7")]
-        for each in daemons:
-            each.tap.wait("status", lambda status: len(status["unit_ids"]) == 3)
+        # A template that stays on trial takes an id too, so the three ids need not be 0, 1 and 2.
+        statuses = [each.tap.wait("status", lambda status: len(status["unit_ids"]) == 3) for each in daemons]
         endpoints = [each.endpoint for each in daemons]
         with library.subscribe(endpoints, units=[(0, 0), (1, 0)], timeout_s=10) as subscription:
             spikes = [next(subscription) for _ in range(30)]
@@ -154,7 +154,7 @@ def test_two_daemons_share_a_stream_and_one_client_keeps_them_apart(tetrode, dae
         assert (
             own and matched(places, tetrode.samples, 30000).all() and {spike.channel // 4 for spike in own} == {index}
         )
-        assert f"{index}:2" in screen
+        assert all(f"{index}:{unit}" in screen for unit in statuses[index]["unit_ids"])
 
 
 def test_check_lists_streams_and_measures_one(tetrode):
